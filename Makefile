@@ -1,0 +1,36 @@
+# Everything installs into .venv. uv is fetched from PyPI into .uv if it is not on the PATH.
+PYTHON ?= python3
+UV := $(shell command -v uv 2>/dev/null || echo .uv/bin/uv)
+BIN := .venv/bin
+
+.PHONY: install demo test lint bench figures
+
+install: .venv/.installed
+
+.uv/bin/uv:
+	$(PYTHON) -m venv .uv
+	.uv/bin/pip install --quiet uv
+
+.venv/.installed: pyproject.toml | $(UV)
+	$(UV) sync --all-extras --python $(PYTHON)
+	touch $@
+
+demo: install
+	$(BIN)/python examples/demo.py
+
+test: install
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: install
+	$(BIN)/python benchmarks/run.py
+
+# Each example saves its figure in the working directory.
+figures: install
+	cd docs/figures && for script in ../../examples/paper/*.py ../../examples/gallery/*.py; do \
+		MPLBACKEND=Agg ../../$(BIN)/python $$script || exit 1; done

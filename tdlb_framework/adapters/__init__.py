@@ -1,0 +1,1 @@
+"""Kwant systems and files, turned into junctions and samples."""

@@ -1,0 +1,28 @@
+"""Array types, and small operations that several modules share."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+EPS = float(np.finfo(float).eps)
+
+
+def dagger(matrix: Array) -> Array:
+    """The Hermitian conjugate over the last two axes."""
+    return matrix.conj().swapaxes(-1, -2)
+
+
+def real_times(real: Array, other: Array) -> Array:
+    """`real @ other`, without the cost of promoting a real matrix to complex."""
+    if real.dtype.kind == "c" or other.dtype.kind != "c":
+        return real @ other
+    return (real @ np.ascontiguousarray(other).view(float)).view(complex)
+
+
+def blocks(count: int, numbers_each: int, budget: int = 2**19) -> Iterator[slice]:
+    """Slices of range(count), each holding about `budget` numbers."""
+    step = max(1, budget // max(1, numbers_each))
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))

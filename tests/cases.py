@@ -1,0 +1,47 @@
+"""Junctions and reference cases that the tests share."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+
+import tdlb_framework as tdlb
+
+REFERENCE = Path(__file__).parent / "reference"
+
+
+def matrix(entries, size):
+    result = np.zeros((size, size), complex)
+    for row, column, real, imaginary in entries:
+        result[row, column] = complex(real, imaginary)
+    return result
+
+
+def reference(name):
+    """The data of a reference case, and its junction."""
+    data = json.loads((REFERENCE / f"{name}.json").read_text())
+    size = data["size"]
+    gamma = {lead: matrix(entries, size) for lead, entries in data["gamma"].items()}
+    return data, tdlb.Junction(matrix(data["hamiltonian"], size), gamma, data.get("positions"))
+
+
+def random_hermitian(rng, size):
+    noise = rng.normal(size=(size, size)) + 1j * rng.normal(size=(size, size))
+    return (noise + noise.conj().T) / np.sqrt(8 * size)
+
+
+def random_junction(seed, size=4, leads="LR", width=0.4):
+    """A complex Hamiltonian with overlapping contacts of random rank."""
+    rng = np.random.default_rng(seed)
+    gamma = {}
+    for lead in leads:
+        shape = (size, rng.integers(1, size + 1))
+        coupling = rng.normal(size=shape) + 1j * rng.normal(size=shape)
+        gamma[lead] = width * coupling @ coupling.conj().T / (2 * shape[1])
+    return tdlb.Junction(random_hermitian(rng, size), gamma)
+
+
+def relative_error(result, expected):
+    """The largest deviation, relative to the largest expected entry."""
+    expected = np.asarray(expected)
+    return np.abs(np.asarray(result) - expected).max() / np.abs(expected).max()
