@@ -98,3 +98,14 @@ def hermitian_matrix(matrix: Any, what: str, size: int | None = None) -> NDArray
         array = (array + array.conj().T) / 2
     array.flags.writeable = False
     return array
+
+
+def orbital_indices(orbitals: Any, size: int) -> NDArray[np.intp]:
+    """Orbital numbers, as an array."""
+    array = np.atleast_1d(np.asarray(orbitals))
+    if array.ndim != 1 or (array.size and array.dtype.kind not in "iu"):
+        raise TypeError(f"orbitals must be a list of whole numbers, not {orbitals!r:.60}")
+    if array.size and (array.min() < 0 or array.max() >= size):
+        stray = array.min() if array.min() < 0 else array.max()
+        raise ValueError(f"there is no orbital {stray}; they are numbered from 0 to {size - 1}")
+    return array.astype(np.intp)

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from ._checks import hermitian_matrix, real_number
 from ._limits import require_orbitals
 from ._registry import registry
+from ._schur import schur
 from .engine.modes import Device
 
 # Negative eigenvalues of Γ below this share of its largest one are taken for rounding.
@@ -85,7 +86,7 @@ class Junction:
             sites=None,
             _bands={},
             _source=None,
-            _device=Device(matrix, [_coupling(width, name) for name, width in widths.items()]),
+            _device=Device(matrix, [_coupling(widths[name], name) for name in widths], schur),
             _token=uuid.uuid4().hex,
         )
 

@@ -1,11 +1,10 @@
 """The eigenmodes of H_eff = H − (i/2) Σ_α W_α W_α†, dark and defective ones included."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
 from .arrays import EPS, Array, dagger
 
@@ -13,6 +12,8 @@ from .arrays import EPS, Array, dagger
 _DARK = 1e-26
 # Level shifts, in units of the level width, from which a defective junction is interpolated.
 _SHIFTS = 0.02 * np.cos(np.pi * (np.arange(6) + 0.5) / 6)
+
+Schur = Callable[[Array], tuple[Array, Array]]  # a matrix -> its eigenvalues and Schur basis
 
 
 class Modes:
@@ -30,13 +31,11 @@ class Modes:
     condition : the largest ‖R_j‖ ‖L_j‖; rounding errors grow with its square
     """
 
-    def __init__(self, hamiltonian: Array, couplings: Sequence[Array]) -> None:
+    def __init__(self, hamiltonian: Array, couplings: Sequence[Array], schur: Schur) -> None:
         coupling = np.hstack(couplings)
         effective = hamiltonian - 0.5j * (coupling @ dagger(coupling))
         self.norm = float(np.abs(effective).sum(axis=0).max()) or 1.0
-        triangle, basis = linalg.schur(effective, "complex", check_finite=False)
-        centres = triangle.diagonal().real.copy()
-        del triangle, effective
+        values, basis = schur(effective)
         weights = dagger(dagger(coupling) @ basis)
         widths = 0.5 * (np.abs(weights) ** 2).sum(axis=1)
         dark = widths < _DARK * self.norm
@@ -45,7 +44,7 @@ class Modes:
         weights, widths = weights[order], widths[order]
 
         self.bright = int((~dark).sum())
-        self.energies = centres[order] - 1j * widths
+        self.energies = values.real[order] - 1j * widths
         self._basis = basis[:, order]
         self._vectors = _triangular_eigenvectors(self.energies, weights, self.norm)
         with np.errstate(all="ignore"):
@@ -71,9 +70,13 @@ class Modes:
         return self._solve(dagger(self._basis))
 
     def _solve(self, matrix: Array) -> Array:
-        return linalg.solve_triangular(
-            self._vectors, matrix, unit_diagonal=True, check_finite=False
-        )
+        """X⁻¹ matrix, by back substitution in blocks."""
+        result = matrix.copy()
+        for stop in range(len(result), 0, -32):
+            rows = slice(max(0, stop - 32), stop)
+            result[rows] -= self._vectors[rows, stop:] @ result[stop:]
+            result[rows] = np.linalg.solve(self._vectors[rows, rows], result[rows])
+        return result
 
 
 def _triangular_eigenvectors(energies: Array, weights: Array, norm: float) -> Array:
@@ -110,22 +113,23 @@ def _triangular_eigenvectors(energies: Array, weights: Array, norm: float) -> Ar
 class Device:
     """H and the couplings W_α, with Γ_α = W_α W_α†. Its modes are found once, when first needed."""
 
-    def __init__(self, hamiltonian: Array, couplings: Sequence[Array]) -> None:
+    def __init__(self, hamiltonian: Array, couplings: Sequence[Array], schur: Schur) -> None:
         self.hamiltonian = hamiltonian
         self.couplings = list(couplings)
+        self._schur = schur
         self.total_width = float(sum(np.vdot(each, each).real for each in couplings))
         self.channels = sum(each.shape[1] for each in couplings)
         self._quenched: Device | None = None
 
     @cached_property
     def modes(self) -> Modes:
-        return Modes(self.hamiltonian, self.couplings)
+        return Modes(self.hamiltonian, self.couplings, self._schur)
 
     def quenched(self, quench: Array) -> "Device":
         """The device with H + u. The last one is kept, for sweeps that repeat a quench."""
         hamiltonian, last = self.hamiltonian + quench, self._quenched
         if last is None or not np.array_equal(last.hamiltonian, hamiltonian):
-            last = self._quenched = Device(hamiltonian, self.couplings)
+            last = self._quenched = Device(hamiltonian, self.couplings, self._schur)
         return last
 
     @cached_property
@@ -144,7 +148,7 @@ class Device:
         return [
             (
                 float(np.prod([other / (other - x) for other in _SHIFTS if other != x])),
-                Modes(self.hamiltonian + 0.5 * x * shift, self.couplings),
+                Modes(self.hamiltonian + 0.5 * x * shift, self.couplings, self._schur),
             )
             for x in _SHIFTS
         ]

@@ -1,0 +1,39 @@
+"""Labels and checks that the built-in observables share."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+if TYPE_CHECKING:
+    from xarray import DataArray
+
+Times = NDArray[np.float64] | None
+
+# ħ = e = 1, and E is the Hamiltonian's unit of energy.
+ENERGY, RATE, TIME, NUMBER = "E", "E/hbar", "hbar/E", "1"
+_AXIS_UNITS = {"time": TIME, "t1": TIME, "t2": TIME, "energy": ENERGY, "frequency": RATE}
+
+
+def labelled(values: ArrayLike, units: str, **axes: Any) -> "DataArray":
+    """A DataArray with one dimension for each keyword, in order."""
+    import xarray
+
+    coords = {
+        name: (name, np.asarray(ticks), {"units": _AXIS_UNITS[name]} if name in _AXIS_UNITS else {})
+        for name, ticks in axes.items()
+    }
+    return xarray.DataArray(values, coords, tuple(axes), attrs={"units": units})
+
+
+def needed(times: Times, name: str) -> NDArray[np.float64]:
+    """The times of an observable that depends on time."""
+    if times is None:
+        raise ValueError(f"observable {name!r} depends on time; pass times")
+    return times
+
+
+def refuse(times: Times, name: str) -> None:
+    """Refuse times for an observable that would ignore them."""
+    if times is not None:
+        raise ValueError(f"observable {name!r} does not depend on time; leave times out")

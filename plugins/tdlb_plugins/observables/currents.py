@@ -1,0 +1,83 @@
+"""Lead currents in time."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+import tdlb_framework as tdlb
+
+from ._labels import ENERGY, RATE, Times, labelled, needed
+
+if TYPE_CHECKING:
+    from xarray import DataArray
+
+
+def bias(sim: tdlb.Simulation, times: Times) -> DataArray:
+    """V_α(t), which is zero before the switch-on."""
+    times, leads = needed(times, "bias"), sim.junction.leads
+    values = np.zeros((len(times), len(leads)))
+    for lead, waveform in sim.bias.items():
+        values[times >= 0, leads.index(lead)] = tdlb.waveform(waveform)(times[times >= 0])
+    return labelled(values, ENERGY, time=times, lead=leads)
+
+
+def current(sim: tdlb.Simulation, times: Times, operator: ArrayLike | None = None) -> DataArray:
+    """The particle current from each lead into the device, or the flow of `operator`."""
+    times = needed(times, "current")
+    return labelled(sim.solver.current(times, operator), RATE, time=times, lead=sim.junction.leads)
+
+
+def pump_current(
+    sim: tdlb.Simulation,
+    times: Times,
+    leads: Sequence[str] | None = None,
+    period: float | None = None,
+) -> DataArray:
+    """The mean of I_α − I_β: in the long-time limit, or over one period from each of `times`."""
+    names = sim.junction.leads
+    if leads is None:
+        leads = names if len(names) == 2 and set(names) != {"L", "R"} else ("L", "R")
+    if isinstance(leads, str) or len(leads) != 2:
+        raise ValueError(f'leads must name two leads, as in ("L", "R"), not {leads!r}')
+    for lead in leads:
+        if lead not in names:
+            raise ValueError(f"unknown lead {lead!r} in leads=; known: {', '.join(names)}")
+    first, second = names.index(leads[0]), names.index(leads[1])
+    if times is None:
+        return labelled(sim.solver.dc_current(reduce=lambda dc: dc[first] - dc[second]), RATE)
+
+    period = sim.solver.period if period is None else period
+    if not period:
+        raise ValueError(
+            "the pump current at finite times averages over one period, and the waveforms "
+            "have none in common; pass period="
+        )
+    nodes, average = sim.solver.quadrature(times, period)
+    values = sim.solver.current(
+        nodes, reduce=lambda each: average(each[:, first] - each[:, second])
+    )
+    return labelled(values, RATE, time=times)
+
+
+def spectrum(sim: tdlb.Simulation, times: Times, operator: ArrayLike | None = None) -> DataArray:
+    """The amplitude spectrum of each current over evenly spaced times, in a Blackman window.
+
+    A current a cos(ωt) gives a peak of height a at the angular frequency ω.
+    """
+    times = needed(times, "spectrum")
+    steps = np.diff(times)
+    if len(times) < 8 or steps.min() <= 0 or np.ptp(steps) > 1e-6 * steps.mean():
+        raise ValueError("a spectrum needs at least 8 evenly spaced, increasing times")
+    window = np.blackman(len(times))[:, None]
+    window /= window.sum()
+    # Padding keeps a peak that falls between two bins from losing height.
+    size = 4 * len(times)
+    transform = sim.solver.current(
+        times, operator, reduce=lambda currents: np.fft.rfft(window * currents, size, axis=0)
+    )
+    frequencies = 2 * np.pi * np.fft.rfftfreq(size, steps.mean())
+    return labelled(2 * np.abs(transform), RATE, frequency=frequencies, lead=sim.junction.leads)

@@ -1,0 +1,82 @@
+"""The long-time limit, computed directly."""
+
+from __future__ import annotations
+
+import numbers
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+import tdlb_framework as tdlb
+
+from ._labels import NUMBER, RATE, Times, labelled, needed, refuse
+
+if TYPE_CHECKING:
+    from xarray import DataArray
+
+
+def dc_current(sim: tdlb.Simulation, times: Times, operator: ArrayLike | None = None) -> DataArray:
+    """The long-time average of each lead's current."""
+    refuse(times, "dc_current")
+    return labelled(sim.solver.dc_current(operator), RATE, lead=sim.junction.leads)
+
+
+def periodic_current(
+    sim: tdlb.Simulation, times: Times, operator: ArrayLike | None = None
+) -> DataArray:
+    """The current that remains once the switch-on is forgotten, in phase with the waveforms."""
+    times = needed(times, "periodic_current")
+    values = sim.solver.current(times, operator, steady=True)
+    return labelled(values, RATE, time=times, lead=sim.junction.leads)
+
+
+def harmonics(
+    sim: tdlb.Simulation, times: Times, count: int = 10, operator: ArrayLike | None = None
+) -> DataArray:
+    """I_n for n = 0 to `count`, where the periodic current is Σ_n I_n e^{−inΩt} and I_−n = I_n*."""
+    refuse(times, "harmonics")
+    if not isinstance(count, numbers.Integral) or not 0 <= count <= 10_000:
+        raise ValueError(f"count is {count!r}; it must be a whole number from 0 to 10,000")
+    period = sim.solver.period
+    if not period:
+        raise ValueError("harmonics need periodic waveforms with a common period; these have none")
+    frequencies = 2 * np.pi / period * np.arange(count + 1)
+    nodes, average = sim.solver.quadrature([0.0], period, frequencies[-1], steady=True)
+
+    def project(currents: np.ndarray) -> np.ndarray:
+        waves = (np.exp(1j * frequency * nodes)[:, None] for frequency in frequencies)
+        return np.concatenate([average(wave * currents) for wave in waves])
+
+    values = sim.solver.current(nodes, operator, steady=True, reduce=project)
+    result = labelled(values, RATE, harmonic=np.arange(count + 1), lead=sim.junction.leads)
+    return result.assign_coords(frequency=("harmonic", frequencies, {"units": RATE}))
+
+
+def transmission(
+    sim: tdlb.Simulation, times: Times, energies: ArrayLike | None = None
+) -> DataArray:
+    """The transmission of one spin from `source` into `lead`; by default at μ."""
+    refuse(times, "transmission")
+    energies = np.atleast_1d(sim.mu if energies is None else energies)
+    values, leads = sim.solver.transmission(energies), sim.junction.leads
+    return labelled(values, NUMBER, energy=energies.astype(float), lead=leads, source=leads)
+
+
+def noise(sim: tdlb.Simulation, times: Times) -> DataArray:
+    """The long-time zero-frequency correlations of the lead currents. Poisson noise is 2I."""
+    refuse(times, "noise")
+    return labelled(sim.solver.noise(), RATE, lead=sim.junction.leads, other=sim.junction.leads)
+
+
+def fano(sim: tdlb.Simulation, times: Times) -> DataArray:
+    """The Fano factor S_αα / 2|I_α| of each lead; thermal noise is included."""
+    refuse(times, "fano")
+    noises, currents = sim.solver.noise().diagonal(), np.abs(sim.solver.dc_current())
+    idle = currents <= 1e-12 * max(noises.max(), currents.max())
+    if idle.any():
+        raise ValueError(
+            f"lead {sim.junction.leads[idle.argmax()]!r} carries no DC current, so its Fano "
+            "factor is undefined; measure 'noise' instead"
+        )
+    return labelled(noises / (2 * currents), NUMBER, lead=sim.junction.leads)

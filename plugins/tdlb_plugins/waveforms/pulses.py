@@ -1,0 +1,166 @@
+"""Single pulses. Those that end state `period = 0` from then on, so late times cost nothing."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.special import erf
+
+from tdlb_framework import Waveform
+
+from ._arguments import check
+
+Values = NDArray[np.float64]
+_REACH = 9  # widths from its centre at which a Gaussian is below rounding
+
+
+@dataclass(frozen=True)
+class Gaussian(Waveform):
+    """A single pulse of height `amplitude` and standard deviation `width`."""
+
+    amplitude: float
+    center: float
+    width: float
+
+    period = 0.0
+
+    def __post_init__(self) -> None:
+        check(self, positive=("width",))
+
+    def __call__(self, t: ArrayLike) -> Values:
+        return self.amplitude * np.exp(-0.5 * ((np.asarray(t) - self.center) / self.width) ** 2)
+
+    @property
+    def onset(self) -> float:
+        return self.center + _REACH * self.width
+
+    @property
+    def jumps(self) -> tuple[float, ...]:
+        return (self.center - _REACH * self.width, self.center)
+
+    def integral(self, t: ArrayLike) -> Values:
+        scale = math.sqrt(2) * self.width
+        rise = erf((np.asarray(t) - self.center) / scale) + erf(self.center / scale)
+        return self.amplitude * self.width * math.sqrt(math.pi / 2) * rise
+
+
+@dataclass(frozen=True)
+class FewCycle(Waveform):
+    """A few-cycle THz pulse: a Gaussian envelope times cos(ω(t − center) + phase)."""
+
+    amplitude: float
+    omega: float
+    center: float
+    width: float
+    phase: float = 0.0
+
+    period = 0.0
+
+    def __post_init__(self) -> None:
+        check(self, positive=("width",))
+
+    def __call__(self, t: ArrayLike) -> Values:
+        lag = np.asarray(t) - self.center
+        envelope = self.amplitude * np.exp(-0.5 * (lag / self.width) ** 2)
+        return envelope * np.cos(self.omega * lag + self.phase)
+
+    @property
+    def onset(self) -> float:
+        return self.center + _REACH * self.width
+
+    @property
+    def jumps(self) -> tuple[float, ...]:
+        return (self.center - _REACH * self.width, self.center)
+
+
+@dataclass(frozen=True)
+class Lorentzian(Waveform):
+    """amplitude / (1 + ((t − center)/width)²); with `period`, an endless train of them.
+
+    A pulse winds the phase by π amplitude width: it carries n charges if that is 2πn.
+    """
+
+    amplitude: float
+    center: float
+    width: float
+    period: float | None = None
+
+    def __post_init__(self) -> None:
+        check(self, positive=("width", "period"), free=("period",) if self.period is None else ())
+
+    def __call__(self, t: ArrayLike) -> Values:
+        lag = np.asarray(t) - self.center
+        if self.period is None:
+            return self.amplitude / (1 + (lag / self.width) ** 2)
+        gap = -math.expm1(-2 * math.pi * self.width / self.period)
+        comb = gap * (2 - gap) / (gap**2 + 4 * (1 - gap) * np.sin(np.pi * lag / self.period) ** 2)
+        return self.amplitude * np.pi * self.width / self.period * comb
+
+    @property
+    def jumps(self) -> tuple[float, ...]:
+        return (self.center if self.period is None else self.center % self.period,)
+
+    def integral(self, t: ArrayLike) -> Values:
+        return self.amplitude * self.width * (self._angle(t) - self._angle(0.0))
+
+    def _angle(self, t: ArrayLike) -> Values:
+        lag = np.asarray(t) - self.center
+        if self.period is None:
+            return np.arctan(lag / self.width)
+        gap, half = -math.expm1(-2 * math.pi * self.width / self.period), np.pi * lag / self.period
+        rise, run = (1 - gap) * np.sin(2 * half), gap + 2 * (1 - gap) * np.sin(half) ** 2
+        return half + np.arctan2(rise, run)
+
+
+@dataclass(frozen=True)
+class _Interval(Waveform):
+    """A waveform that changes between `start` and `stop` only."""
+
+    amplitude: float
+    start: float
+    stop: float
+
+    period = 0.0
+
+    def __post_init__(self) -> None:
+        check(self, free=("stop",) if self.stop == math.inf and isinstance(self, Pulse) else ())
+        if self.stop <= self.start:
+            raise ValueError(
+                f"the {type(self).__name__} waveform stops at {self.stop}, "
+                f"which is not after its start at {self.start}"
+            )
+
+    @property
+    def onset(self) -> float:
+        return self.jumps[-1]
+
+    @property
+    def jumps(self) -> tuple[float, ...]:
+        return (self.start, self.stop) if self.stop < math.inf else (self.start,)
+
+
+class Pulse(_Interval):
+    """`amplitude` from `start` until `stop`."""
+
+    def __call__(self, t: ArrayLike) -> Values:
+        t = np.asarray(t)
+        return float(self.amplitude) * ((t >= self.start) & (t < self.stop))
+
+    def integral(self, t: ArrayLike) -> Values:
+        now, first = (np.clip(np.asarray(x, float), self.start, self.stop) for x in (t, 0))
+        return self.amplitude * (now - first)
+
+
+class Ramp(_Interval):
+    """Zero until `start`, then a straight rise to `amplitude` at `stop`, where it stays."""
+
+    def __call__(self, t: ArrayLike) -> Values:
+        return np.interp(np.asarray(t, float), [self.start, self.stop], [0, self.amplitude])
+
+    def integral(self, t: ArrayLike) -> Values:
+        def area(time: Values) -> Values:
+            rising = np.clip(time, self.start, self.stop) - self.start
+            return rising**2 / (2 * (self.stop - self.start)) + np.maximum(time - self.stop, 0)
+
+        return self.amplitude * (area(np.asarray(t, float)) - area(np.zeros(())))

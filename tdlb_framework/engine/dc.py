@@ -1,0 +1,87 @@
+"""The long-time average of the lead currents, without integrating over time or energy.
+
+    I_α = Σ_γ Σ_n |c_n^γ|² J_αγ(V_γ + nΩ_γ)
+
+J_αγ(V) is the static current in lead α when lead γ alone is shifted by V. It depends on
+neither the phase nor the amplitude of a bias, so a sweep computes it once.
+"""
+
+import numpy as np
+
+from .arrays import EPS, Array, blocks, dagger
+from .fermi import Fermi
+from .modes import Modes
+from .sidebands import Sidebands
+
+_KEPT = 32  # tables of J held for one frequency
+
+
+def dc_current(
+    modes: Modes, fermi: Fermi, mu: float, bands: list[Sidebands]
+) -> tuple[Array, float]:
+    """The current of one spin from each lead, and the size of its rounding error."""
+    total, rounding = np.zeros(len(bands)), 0.0
+    for lead, band in enumerate(bands):
+        if band.mean or band.omega:
+            first, table = _table(modes, fermi, mu, band)
+            start = band.first - first
+            sums = band.weights @ table[start : start + len(band.amplitudes), lead]
+            total += sums[:-1]
+            rounding += 4 * EPS * sums[-1]
+    return total, rounding
+
+
+def _table(modes: Modes, fermi: Fermi, mu: float, band: Sidebands) -> tuple[int, Array]:
+    """J at V + nΩ for n from the first value on, as (n, γ, α); the last α sums the terms' sizes."""
+    key, memo = (fermi.key, mu, band.omega), modes.memo.setdefault("dc", {})
+    tables = memo.get(key, [])
+    last = band.first + len(band.amplitudes)
+    for mean, first, table in tables:
+        if (
+            abs(mean - band.mean) <= band.blur
+            and first <= band.first
+            and last <= first + len(table)
+        ):
+            return first, table
+    margin = 4 if band.omega else 0
+    first = band.first - margin
+    shifts = band.mean + band.omega * np.arange(first, last + margin)
+    weights = _weights(modes)
+    leads = len(weights)
+    energies = modes.energies[: modes.bright] - mu
+    table = np.empty((len(shifts), leads, leads + 1))
+    for part in blocks(len(shifts), modes.bright, 2**14):
+        change = fermi.change(energies, shifts[part])
+        sums = (change @ weights.reshape(leads * leads, -1).T).imag
+        table[part, :, :-1] = sums.reshape(-1, leads, leads)
+        table[part, :, -1] = np.abs(change) @ modes.memo["dc sizes"]
+    if len(memo) >= 8 and key not in memo:
+        memo.clear()
+    if table.size < 2**20:
+        memo[key] = [(band.mean, first, table), *tables[: _KEPT - 1]]
+    return first, table
+
+
+def _weights(modes: Modes) -> Array:
+    """Z[γ, α, j] with J_αγ(V) = Im Σ_j Z [F(ε_j − V) − F(ε_j)].
+
+    For α ≠ γ, Z = −2 Σ_k (R†Γ_αR)_kj (LΓ_γL†)_jk / (ε_j − ε_k*). What a biased lead
+    gives, the others take, which fixes α = γ without cancelling a large reflection.
+    """
+    if "dc weights" not in modes.memo:
+        size, leads = modes.bright, len(modes.inward)
+        energies = modes.energies[:size]
+        weights = np.zeros((leads, leads, size), complex)
+        sizes = np.zeros((size, leads))
+        for rows in blocks(size, size):
+            inverse = 1 / (energies[rows, None] - energies.conj())
+            exits = [out[:, :size][:, rows].T @ out[:, :size].conj() for out in modes.outward]
+            for source, inward in enumerate(modes.inward):
+                spread = (inward[:size][rows] @ dagger(inward[:size])) * inverse
+                for lead in set(range(leads)) - {source}:
+                    terms = exits[lead] * spread
+                    weights[source, lead, rows] = -2 * terms.sum(axis=1)
+                    sizes[rows, source] += 2 * np.abs(terms).sum(axis=1)
+        weights[range(leads), range(leads)] = -weights.sum(axis=1)
+        modes.memo.update({"dc sizes": sizes, "dc weights": weights})
+    return modes.memo["dc weights"]

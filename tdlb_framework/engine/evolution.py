@@ -1,0 +1,84 @@
+"""Chooses the solver for a quantity in time, and adds the equilibrium to its answer."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from . import transient, two_time
+from .arrays import Array
+from .driven import Driven
+from .problem import Basis, Problem
+from .quantities import Elements, Quantity
+
+
+def evolve(
+    problem: Problem, bases: Sequence[Basis], quantity: Quantity, times: Array, accuracy: float
+) -> Array:
+    """A quantity at sorted, distinct times, as (times, ...)."""
+    before = int(np.searchsorted(times, 0.0, "right"))
+    later = times[before:]
+    result = np.zeros(
+        (len(times), *quantity.shape), complex if isinstance(quantity, Elements) else float
+    )
+    for basis in bases:
+        resting = quantity.equilibrium(problem, basis.initial)
+        result[:before] += basis.weight * resting
+        if len(later) and not problem.drives:
+            if basis.modes is not basis.initial:
+                resting = quantity.equilibrium(problem, basis.modes)
+            moving = transient.response(problem, basis, quantity.readout, later, accuracy)
+            result[before:] += basis.weight * (resting + moving)
+    if len(later) and problem.drives:
+        driven = Driven(problem, bases, later[-1], accuracy)
+        result[before:] = driven.measure(driven.equilibrium(), quantity, 0.0, later)
+    return result
+
+
+def settle(
+    problem: Problem,
+    bases: Sequence[Basis],
+    quantity: Quantity,
+    times: Array,
+    accuracy: float,
+    period: float | None,
+) -> Array:
+    """The long-time limit of a quantity, continued to all times. A drive needs the `period`."""
+    result = np.zeros((len(times), *quantity.shape))
+    if not problem.drives:
+        for basis in bases:
+            moving = transient.response(problem, basis, quantity.readout, times, accuracy, True)
+            result += basis.weight * (quantity.equilibrium(problem, basis.modes) + moving)
+        return result
+    assert period is not None
+    # A drive may light a dark mode, so nothing bounds the narrowest width from below.
+    horizon = max(period, 1 / (accuracy * (problem.device.total_width or 1.0)))
+    driven = Driven(problem, bases, horizon, accuracy)
+    onset, period = max(signal.onset for signal in problem.signals), period or driven.longest
+    phases, index = np.unique((times - onset) % period, return_inverse=True)
+    return driven.measure(driven.periodic_state(onset, period), quantity, onset, onset + phases)[
+        index
+    ]
+
+
+def green(
+    problem: Problem,
+    bases: Sequence[Basis],
+    t1: Array,
+    t2: Array,
+    orbitals: Array,
+    greater: bool,
+    accuracy: float,
+) -> Array:
+    """G^< or G^> at sorted, distinct times, as (t1, t2, orbitals, orbitals)."""
+    start, stop = min(t1[0], t2[0]), max(t1[-1], t2[-1])
+    driven = Driven(problem, bases, max(stop - min(start, 0.0), math.ulp(1.0)), accuracy)
+    if start <= 0 or problem.drives:
+        start, state = min(start, 0.0), driven.equilibrium()
+    else:
+        # The eigenbasis reaches the first time faster, and in closed form if it can.
+        size = len(problem.device.hamiltonian)
+        everything = Elements(*np.indices((size, size)).reshape(2, -1))
+        density = evolve(problem, bases, everything, np.array([start]), accuracy)
+        state = driven.state(density.reshape(size, size), start)
+    return two_time.green(driven, state, start, t1, t2, orbitals, greater)

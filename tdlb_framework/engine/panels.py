@@ -1,0 +1,141 @@
+"""Interpolation and quadrature on one panel of time, scaled to [0, 1].
+
+A signal is held at the Gauss nodes x_m. A kernel is held on the lags y_i: the same nodes,
+or, where it decays within a small part of the panel, a grid graded towards lag 0.
+"""
+
+import math
+from functools import cached_property, lru_cache
+
+import numpy as np
+from numpy.polynomial import legendre
+from scipy import special
+
+from .arrays import Array
+from .fermi import Fermi, Poles, decay
+
+_GRADING = 8.0
+
+
+@lru_cache(maxsize=16)
+def gauss(order: int) -> tuple[Array, Array]:
+    """Gauss-Legendre nodes and weights on [0, 1]."""
+    nodes, weights = legendre.leggauss(order)
+    return (nodes + 1) / 2, weights / 2
+
+
+@lru_cache(maxsize=16)
+def _barycentric(order: int) -> Array:
+    nodes = gauss(order)[0]
+    return 1 / np.prod(4 * (nodes[:, None] - nodes) + np.eye(order), axis=1)
+
+
+def interpolation(order: int, points: Array) -> Array:
+    """The matrix (..., order) from values at the Gauss nodes to values at `points`."""
+    gaps = points[..., None] - gauss(order)[0]
+    gaps[gaps == 0] = 1e-100
+    terms = np.divide(_barycentric(order), gaps, out=gaps)
+    terms /= terms.sum(axis=-1, keepdims=True)
+    return terms
+
+
+def reach(order: int, accuracy: float) -> float:
+    """The largest ωh for which `order` nodes interpolate e^{iωt} on a panel of length h."""
+    turns = np.linspace(0.05, 1, 96) * order
+    resolved = special.jv(order, turns) < accuracy / 8
+    return 2 * float(turns[resolved].max(initial=turns[0]))
+
+
+def levels(order: int, rate: float) -> int:
+    """How many graded levels resolve e^{−rate y}."""
+    return math.ceil(math.log(max(1.0, 2 * rate / order), _GRADING))
+
+
+def _edges(depth: int) -> Array:
+    return np.append(0.0, _GRADING ** np.arange(-depth, 1.0))
+
+
+def _graded(order: int, depth: int) -> tuple[Array, Array]:
+    nodes, weights = gauss(order)
+    edges = _edges(depth)
+    widths = np.diff(edges)[:, None]
+    return (edges[:-1, None] + widths * nodes).ravel(), (widths * weights).ravel()
+
+
+class Rule:
+    """The constant matrices for `order` nodes and lags graded over `depth` levels."""
+
+    def __init__(self, order: int, depth: int) -> None:
+        self.order, self.depth = order, depth
+        self.nodes, self.weights = gauss(order)
+        self.lags, self.lag_weights = _graded(order, depth)
+        # Values at the nodes -> Legendre coefficients.
+        self.analysis = np.linalg.inv(legendre.legvander(2 * self.nodes - 1, order - 1))
+        self.at_start, self.at_end = interpolation(order, np.array([0.0, 1.0]))
+        self.reversal = interpolation(order, 1 - self.lags)  # -> values at 1 − y_i
+        self._inner: dict[int, tuple[Array, Array, Array, Array]] = {}
+
+    def lag_interpolation(self, points: Array) -> Array:
+        """The matrix (..., lags) from a kernel's values on the lags to its values at `points`."""
+        if not self.depth:
+            return interpolation(self.order, points)
+        edges, flat = _edges(self.depth), points.ravel()
+        level = np.clip(np.searchsorted(edges, flat) - 1, 0, self.depth)
+        matrix = np.zeros((len(flat), self.depth + 1, self.order))
+        local = (flat - edges[level]) / np.diff(edges)[level]
+        matrix[np.arange(len(flat)), level] = interpolation(self.order, local)
+        return matrix.reshape(*points.shape, -1)
+
+    @cached_property
+    def convolution(self) -> Array:
+        """T with ∫₀^{x_m} κ(y) g(x_m − y) dy = Σ T[m, i, n] κ(y_i) g(x_n)."""
+        _, weights, kernel, signal = self._inner_rule(self.depth)
+        return (kernel * weights[:, None, :]) @ signal
+
+    def singular_convolution(self, fermi: Fermi, length: float) -> Array:
+        """T with ∫₀^τ K(s) κ(s) [g(τ − s) − g(τ)] ds = Σ T[m, i, n] κ(h y_i) g(h x_n), τ = h x_m.
+
+        The bracket vanishes at s = 0, which cancels the 1/s of K.
+        """
+        depth = max(self.depth, levels(self.order, fermi.sharpness * length))
+        lags, weights, kernel, signal = self._inner_rule(depth)
+        weighted = kernel * (length * weights * fermi.kernel(length * lags))[:, None, :]
+        tensor = weighted @ signal
+        every = np.arange(self.order)
+        tensor[every, :, every] -= tensor.sum(axis=2)
+        return tensor
+
+    def moments(self, poles: Poles, length: float) -> Array:
+        """Λ with ∫₀^h e^{−ν_l s} g(s) ds = Σ Λ[l, i] g(h y_i), for g(0) = 0 and any ν."""
+        points, projection = self._fine
+        return length * (decay(length * poles.rates[:, None] * points) @ projection)
+
+    def roughness(self, values: Array) -> float:
+        """An estimate of the interpolation error of `values` (order, ...): their last terms."""
+        flat = np.ascontiguousarray(values).reshape(self.order, -1)
+        return float(np.abs(self.analysis[-4:] @ flat.view(float)).sum(axis=0).max(initial=0))
+
+    @cached_property
+    def _fine(self) -> tuple[Array, Array]:
+        points, weights = _graded(self.order, self.depth + 1)
+        innermost = _edges(self.depth + 1)[1]
+        deep, deep_weights = _graded(24, 14)
+        points = np.append(innermost * deep, points[self.order :])
+        weights = np.append(innermost * deep_weights, weights[self.order :])
+        return points, (weights * points)[:, None] * self.lag_interpolation(points) / self.lags
+
+    def _inner_rule(self, depth: int) -> tuple[Array, Array, Array, Array]:
+        """A rule on each [0, x_m], with the matrices that carry kernel and signal to its nodes."""
+        rule = self._inner.get(depth)
+        if rule is None:
+            nodes, weights = _graded(self.order, depth)
+            lags = self.nodes[:, None] * nodes
+            kernel = np.ascontiguousarray(self.lag_interpolation(lags).swapaxes(1, 2))
+            signal = interpolation(self.order, self.nodes[:, None] - lags)
+            rule = self._inner[depth] = (lags, self.nodes[:, None] * weights, kernel, signal)
+        return rule
+
+
+@lru_cache(maxsize=6)
+def rule(order: int, depth: int = 0) -> Rule:
+    return Rule(order, depth)

@@ -1,0 +1,180 @@
+"""Observables as linear maps of Y and p. Each method returns an array (times, ...)."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from .arrays import Array, blocks, dagger, real_times
+from .fermi import decay
+from .panels import interpolation
+from .stepper import Panel, Stepper
+
+
+class Traces:
+    """A few numbers Re Σ_jk A_jk Y_jk + Im Σ_cj d_cj p_cj, at a cost of N² each.
+
+    `weights` holds A, as (numbers, modes, modes); `direct` holds d, as (numbers, channels, modes).
+    """
+
+    dtype: type = float
+
+    def __init__(self, stepper: Stepper, weights: Sequence[Array], direct: Array) -> None:
+        self._stepper, self._weights, self._direct = stepper, weights, direct
+        self.shape: tuple[int, ...] = (len(weights),)
+        self.products = len(weights)  # matrix-vector products for one time
+
+    def within(self, panel: Panel, offsets: Array) -> Array:
+        """The values at `offsets` from the start of a panel."""
+        assert panel.density is not None
+        rule, table = self._stepper.rule, panel.table
+        if table.kernels is None:
+            carry = rule.lag_interpolation(rule.lags * table.length / self._stepper.longest)
+            kernels = real_times(table.length * carry, self._kernels)
+            table.kernels = kernels.reshape(len(rule.lags) * len(self._weights), -1).view(float)
+        amplitudes = panel.amplitudes.reshape(rule.order, -1)
+        # What enters within the panel is a convolution of p with the kernels.
+        overlaps = (table.kernels @ amplitudes.view(float).T).reshape(
+            len(rule.lags), -1, rule.order
+        )
+        overlaps = overlaps.swapaxes(1, 2).reshape(-1, len(self._weights))
+        values = rule.convolution.reshape(rule.order, -1) @ overlaps + self.direct(panel.amplitudes)
+        if 2 * len(offsets) > rule.order:
+            values += self.free(panel.density, table.at_nodes)
+        result = np.empty((len(offsets), len(self._weights)))
+        for part in blocks(len(offsets), rule.order):
+            result[part] = interpolation(rule.order, offsets[part] / table.length) @ values
+        if 2 * len(offsets) <= rule.order:
+            result += self.free(
+                panel.density, decay(1j * offsets[:, None] * self._stepper.energies)
+            )
+        return result
+
+    def direct(self, amplitudes: Array) -> Array:
+        """The part that p (times, channels, modes) gives without passing through Y."""
+        flat = self._direct.reshape(len(self._direct), -1)
+        return (amplitudes.reshape(len(amplitudes), -1) @ flat.T).imag
+
+    def free(self, density: Array, turns: Array, alive: Array | None = None) -> Array:
+        """The values for Y_jk e_j e_k*, given Y and e (times, modes) on the modes `alive`."""
+        result = np.zeros((len(turns), len(self._weights)))
+        for column, weight in zip(result.T, self._weights, strict=True):
+            if alive is not None:
+                weight = weight[np.ix_(alive, alive)]
+            total = np.zeros_like(turns)
+            for first in range(0, len(density), 256):
+                rows = slice(first, first + 256)
+                total += turns[:, rows] @ (weight[rows] * density[rows])
+            column += np.einsum("tk,tk->t", total.view(float), turns.view(float))
+        return result
+
+    def mixed(self, left: Array, right: Array, channel: int, alive: Array) -> Array:
+        """The values for Y_jk = M_jk Σ_l left[t, l, j] right[t, l, k], with j in `alive`."""
+        coupling = self._stepper.channels[channel].coupling
+        coupling = np.broadcast_to(coupling, self._weights[0].shape)[alive]
+        flat, other = left.reshape(-1, len(alive)), right.conj().reshape(len(left), -1).view(float)
+        totals = ((flat @ (weight[alive] * coupling)) for weight in self._weights)
+        return np.stack(
+            [
+                np.einsum("tk,tk->t", each.reshape(len(left), -1).view(float), other)
+                for each in totals
+            ],
+            axis=1,
+        )
+
+    @cached_property
+    def _kernels(self) -> Array:
+        """The conjugate of κ_cj(s) = i Σ_k A_jk M_jk e^{−i(ε_j − ε_k*)s} over the longest panel."""
+        stepper = self._stepper
+        turns = decay(1j * stepper.longest * stepper.rule.lags[:, None] * stepper.energies)
+        kernels = [
+            1j * turns * (turns.conj() @ (weight * channel.coupling).T)
+            for weight in self._weights
+            for channel in stepper.channels
+        ]
+        return np.hstack(kernels).conj()
+
+
+class Entries:
+    """Any linear function of the whole matrix R (Y + Y†) R†, at a cost of N³ for each time.
+
+    `reduce` takes a stack of matrices Y + Y† to a stack of results of the given `shape`.
+    """
+
+    dtype: type = complex
+
+    def __init__(
+        self, stepper: Stepper, reduce: Callable[[Array], Array], shape: tuple[int, ...]
+    ) -> None:
+        self._stepper, self._reduce, self.shape = stepper, reduce, shape
+        self.products = stepper.size + stepper.rule.order
+
+    def within(self, panel: Panel, offsets: Array) -> Array:
+        """The values at `offsets` from the start of a panel."""
+        rule, length = self._stepper.rule, panel.table.length
+        if len(offsets) <= rule.order:
+            return self._at(panel, offsets)
+        values = self._at(panel, length * rule.nodes).reshape(rule.order, -1)
+        result = real_times(interpolation(rule.order, offsets / length), values)
+        return result.reshape(-1, *self.shape)
+
+    def direct(self, amplitudes: Array) -> Array:
+        """Nothing: ρ does not hold p."""
+        return np.zeros((len(amplitudes), *self.shape))
+
+    def free(self, density: Array, turns: Array, alive: Array | None = None) -> Array:
+        """The values for Y_jk e_j e_k*, given Y and e (times, modes) on the modes `alive`."""
+        size = self._stepper.size
+        if alive is not None:
+            narrow, density = density, np.zeros((size, size), complex)
+            density[np.ix_(alive, alive)] = narrow
+            turns = _widen(turns, alive, size)
+        return self._collect(len(turns), lambda part: _turned(density, turns[part]))
+
+    def mixed(self, left: Array, right: Array, channel: int, alive: Array) -> Array:
+        """The values for Y_jk = M_jk Σ_l left[t, l, j] right[t, l, k], with j in `alive`."""
+        coupling = self._stepper.channels[channel].coupling
+        left = _widen(left, alive, self._stepper.size).swapaxes(1, 2)
+        return self._collect(len(left), lambda part: coupling * (left[part] @ right[part]))
+
+    def _at(self, panel: Panel, offsets: Array) -> Array:
+        stepper, rule = self._stepper, self._stepper.rule
+        amplitudes = panel.amplitudes.reshape(rule.order, -1)
+
+        def density(part: slice) -> Array:
+            assert panel.density is not None
+            spans = offsets[part, None]
+            total = _turned(panel.density, decay(1j * spans * stepper.energies))
+            turns = decay(1j * (spans * rule.lags)[..., None] * stepper.energies)
+            carry = interpolation(rule.order, spans * (1 - rule.lags) / panel.table.length)
+            past = real_times(carry.reshape(-1, rule.order), amplitudes)
+            past = past.reshape(*turns.shape[:2], -1, stepper.size)
+            weighted = 1j * (spans * rule.lag_weights)[..., None] * turns
+            for c, channel in enumerate(stepper.channels):
+                source = (past[:, :, c] * weighted).swapaxes(1, 2)
+                total += channel.coupling * (source @ turns.conj())
+            return total
+
+        return self._collect(len(offsets), density)
+
+    def _collect(self, count: int, density: Callable[[slice], Array]) -> Array:
+        stepper = self._stepper
+        result = np.empty((count, *self.shape), complex)
+        lags = len(stepper.rule.lags) * (stepper.rule.order + stepper.size * len(stepper.channels))
+        for part in blocks(count, stepper.size**2 + lags, 2**17):
+            half = density(part)
+            result[part] = self._reduce(half + dagger(half))
+        return result
+
+
+Readout = Traces | Entries
+
+
+def _turned(density: Array, turns: Array) -> Array:
+    return turns[:, :, None] * density * turns.conj()[:, None, :]
+
+
+def _widen(array: Array, alive: Array, size: int) -> Array:
+    wide = np.zeros((*array.shape[:-1], size), complex)
+    wide[..., alive] = array
+    return wide

@@ -1,0 +1,229 @@
+"""Carries the deviation from equilibrium through panels of time, in the eigenbasis.
+
+With λ_jl = ν_l + i(ε_j − μ) and u = e^{iψ}, each channel c has
+
+    s_jl(t) = ∫₀^∞ e^{−λ_jl s} [u(t) u*(t − s) − 1] ds,    p_j = −Σ_l w_l s_jl
+    dY_jk/dt = −i(ε_j − ε_k*) Y_jk + i Σ_c M^c_jk p_cj,     ρ = ρ_eq + R (Y + Y†) R†
+
+A biased lead is one channel, with M = L Γ L†. A quench adds an unforced channel for each
+column of each W_α. Both equations are integrated exactly for polynomial u and p.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from . import panels
+from .arrays import EPS, Array, dagger, real_times
+from .fermi import Poles, decay
+from .pacer import Pacer
+from .problem import Basis, Problem
+from .signal import Signal
+
+
+@dataclass(frozen=True)
+class Channel:
+    """One source of Y: that of a lead's bias, or of one column of W after a quench."""
+
+    lead: int
+    column: int | None
+    coupling: Array  # M_jk, or a row that broadcasts to it
+
+
+@dataclass
+class State:
+    """s of shape (poles, channels, modes); Y of shape (modes, modes), unless it is not wanted."""
+
+    memory: Array
+    density: Array | None
+
+
+class Table:
+    """Everything that depends on a panel's length alone."""
+
+    def __init__(self, stepper: "Stepper", length: float) -> None:
+        rule, poles = stepper.rule, stepper.poles
+        self.length, self._stepper = length, stepper
+        self.at_nodes = np.exp(-1j * length * rule.nodes[:, None] * stepper.energies)
+        self.at_lags = self.at_nodes
+        if rule.depth:
+            self.at_lags = decay(1j * length * rule.lags[:, None] * stepper.energies)
+        self.at_end = np.exp(-1j * length * stepper.energies)
+        self.history = poles.weights * decay(length * rule.nodes[:, None] * poles.rates)
+        self.tail = real_times(self.history, stepper.inverse)
+        self.local = rule.singular_convolution(stepper.problem.fermi, length)
+        self.kernels: Array | None = None  # for the readout to fill
+
+    @cached_property
+    def moments(self) -> Array:
+        return self._stepper.rule.moments(self._stepper.poles, self.length)
+
+    @cached_property
+    def fading(self) -> Array:
+        return decay(self.length * self._stepper.poles.rates)[:, None, None] * self.at_end
+
+
+@dataclass(frozen=True)
+class Panel:
+    """An accepted panel, with Y still at its start."""
+
+    start: float
+    last: bool
+    table: Table
+    phases: Array  # ψ − ψ(start) at the nodes and the end, (nodes + 1, channels)
+    amplitudes: Array  # p at the nodes, (nodes, channels, modes)
+    density: Array | None
+
+
+class Stepper:
+    """The equations above, for the channels of some leads."""
+
+    def __init__(
+        self, problem: Problem, basis: Basis, leads: Sequence[int], poles: Poles, accuracy: float
+    ) -> None:
+        self.problem, self.basis, self.poles, self.accuracy = problem, basis, poles, accuracy
+        modes = basis.modes
+        self.quenched = basis.initial is not modes
+        # Dark modes take part only after a quench, which may have been bright before it.
+        self.size = len(modes.energies) if self.quenched else modes.bright
+        self.energies = modes.energies[: self.size] - problem.mu
+        self.inverse = 1 / (poles.rates[:, None] + 1j * self.energies)
+
+        biased = [lead for lead in leads if problem.biases[lead]]
+        self.signals: list[Signal] = [each for lead in biased if (each := problem.biases[lead])]
+        inward = [each[: self.size] for each in modes.inward]
+        self.channels = [Channel(a, None, inward[a] @ dagger(inward[a])) for a in biased]
+        self.forced = len(biased)
+        if self.quenched:
+            for a in leads:
+                rows = enumerate(dagger(inward[a]))
+                self.channels += [Channel(a, column, row[None]) for column, row in rows]
+        # Takes the phases of the signals to those of the channels.
+        self._routing = np.equal.outer(biased, [each.lead for each in self.channels]).astype(float)
+
+        centres, peak = self.energies.real, max((s.peak for s in self.signals), default=0.0)
+        self.bandwidth = problem.fermi.ripple + max(
+            np.ptp(centres), np.abs(centres).max() + min(peak, modes.norm), 1e-6 * modes.norm
+        )
+        self.fastest = 2 * float(-self.energies.imag.min())
+        self.bandwidth = max(self.bandwidth, min(self.fastest, self.bandwidth * 2))
+        breaks = max((len(s.jumps) for s in self.signals if s.jumps is not None), default=0)
+        stiff = self.fastest > self.bandwidth / 4
+        order = 64 if self.size > 60 and breaks < 50 and not stiff else 32
+        self.longest = panels.reach(order, accuracy / self.strength) / self.bandwidth
+        self.rule = panels.rule(order, panels.levels(order, self.fastest * self.longest))
+        self._tables: list[Table] = []
+
+    @property
+    def strength(self) -> float:
+        """The size of p, roughly."""
+        return max(min(1.0, 30 * self.problem.amplitude / self.bandwidth), 10 * self.accuracy)
+
+    def initial_state(self, density: bool = True, quench_density: bool = True) -> State:
+        """The state at t = 0: zero, or after a quench, the old equilibrium less the new one."""
+        memory = np.zeros((len(self.poles.rates), len(self.channels), self.size), complex)
+        half = np.zeros((self.size, self.size), complex) if density else None
+        if self.quenched:
+            old, new = self.basis.initial, self.basis.modes
+            overlap = new.left @ old.right
+            before = 1 / (self.poles.rates[:, None] + 1j * (old.energies - self.problem.mu))
+            for c, channel in enumerate(self.channels[self.forced :], self.forced):
+                lead, column = channel.lead, channel.column
+                memory[:, c] = (before * old.inward[lead][:, column]) @ overlap.T
+                memory[:, c] -= self.inverse * new.inward[lead][:, column]
+            if density and quench_density:
+                change = self.problem.half_density(old) - self.problem.half_density(new)
+                half = new.left @ change @ dagger(new.left)
+        return State(memory, half)
+
+    def table(self, length: float, slack: float = 0.0) -> Table:
+        """The table for this length, to within `slack`."""
+        tables = self._tables
+        index = next((i for i, t in enumerate(tables) if abs(t.length - length) <= slack), None)
+        table = Table(self, length) if index is None else tables.pop(index)
+        self._tables = [table, *tables[:15]]
+        return table
+
+    def pacer(self, start: float, stop: float) -> Pacer:
+        # Damped modes ring at the start of any run, even where p is smooth.
+        first = self.rule.order / 2 / self.fastest if self.rule.depth else self.longest
+        return Pacer(self.signals, start, stop, self.rule, self.longest, self.accuracy, first)
+
+    def run(self, state: State, pacer: Pacer, stop: float) -> Iterator[Panel]:
+        """Advance `state` to `stop` in place, yielding each panel before it is crossed."""
+        rule = self.rule
+        while pacer.time < stop:
+            pacer.propose(stop)
+            start = -real_times(self.poles.weights[None], _flat(state.memory))[0]
+            while True:
+                phases, error = pacer.phases()
+                phases = phases @ self._routing
+                shifts = np.expm1(-1j * phases[:, : self.forced])
+                noise = 256 * EPS * float(np.abs(phases).max(initial=0))
+                error = max(error, rule.roughness(shifts[:-1]) - noise)
+                if not pacer.judge(error):
+                    continue
+                table = self.table(pacer.length, 4 * EPS * abs(pacer.time))
+                amplitudes = self._amplitudes(state.memory, table, phases, shifts)
+                mismatch = real_times(rule.at_start[None], _flat(amplitudes))[0] - start
+                rough = max(rule.roughness(amplitudes), float(np.abs(mismatch).max()))
+                error = max(error, rough - noise - 256 * EPS * float(np.abs(start).max()))
+                if pacer.judge(error):
+                    break
+            yield Panel(pacer.time, pacer.end >= stop, table, phases, amplitudes, state.density)
+            self._cross(state, table, phases, shifts, amplitudes)
+            pacer.accept(error)
+
+    def _amplitudes(self, memory: Array, table: Table, phases: Array, shifts: Array) -> Array:
+        """p at the nodes. With v = u* − 1, measured from the panel's start,
+
+        p/u = −Σ_l w_l e^{−λτ} (s_l − v(τ)/λ) − ∫₀^τ K(s) e^{−iεs} [v(τ − s) − v(τ)] ds.
+        """
+        order, forced = self.rule.order, self.forced
+        total = real_times(table.history, _flat(memory)).reshape(order, -1, self.size)
+        total[:, :forced] -= shifts[:-1, :, None] * table.tail[:, None]
+        total *= table.at_nodes[:, None]
+        if forced:
+            local = real_times(table.local.reshape(-1, order), shifts[:-1])
+            local = local.reshape(order, -1, forced).swapaxes(1, 2).reshape(order * forced, -1)
+            total[:, :forced] += (local @ table.at_lags).reshape(order, forced, -1)
+        total *= -np.exp(1j * phases[:-1, :, None])
+        return total
+
+    def _cross(
+        self, state: State, table: Table, phases: Array, shifts: Array, amplitudes: Array
+    ) -> None:
+        rule, forced, memory = self.rule, self.forced, state.memory
+        memory[:, :forced] -= shifts[-1, :, None] * self.inverse[:, None]
+        memory *= table.fading
+        if forced:
+            recent = real_times(rule.reversal, shifts[:-1]) - shifts[-1]
+            recent = recent[:, :, None] * table.at_lags[:, None]
+            memory[:, :forced] += real_times(table.moments, _flat(recent)).reshape(
+                len(memory), forced, -1
+            )
+        memory *= np.exp(1j * phases[-1, :, None])
+        if state.density is None:
+            return
+        past = amplitudes[::-1]
+        if rule.depth:
+            past = real_times(rule.reversal, _flat(amplitudes)).reshape(-1, *amplitudes.shape[1:])
+        weighted = 1j * table.length * rule.lag_weights[:, None] * table.at_lags
+        sources = (past * weighted[:, None]).transpose(1, 2, 0)
+        returning, turn = table.at_lags.conj(), table.at_end.conj()
+        # A band of rows at a time stays in the cache between the product and its uses.
+        for first in range(0, self.size, 256):
+            rows = slice(first, first + 256)
+            band = state.density[rows]
+            band *= table.at_end[rows, None]
+            band *= turn
+            for source, channel in zip(sources, self.channels, strict=True):
+                gain = source[rows] @ returning
+                gain *= channel.coupling if channel.column is not None else channel.coupling[rows]
+                band += gain
+
+
+def _flat(array: Array) -> Array:
+    return array.reshape(len(array), -1)
