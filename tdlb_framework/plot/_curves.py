@@ -115,7 +115,7 @@ def _lines(
         )
         along = _position(curve, x).values
         order = np.argsort(along, kind="stable") if along.dtype.kind in "iuf" else slice(None)
-        dashes = {"ls": "--"} if count >= 10 else {}
+        dashes: dict[str, Any] = {"ls": "--"} if count >= 10 else {}
         ax.plot(along[order], curve.values[order], label=name, **(dashes | style))
     ax.set(xlabel=label(_position(data, x)), ylabel=label(data))
     if _is_geometric(data[x].values):

@@ -1,0 +1,125 @@
+"""One figure for a whole result: a panel for each measurement."""
+
+import math
+from collections.abc import Hashable, Mapping
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.figure import Figure
+
+from .._junction import Junction
+from ._axes import setting
+from ._curves import MAX_CURVES, draw, spectrum
+from ._lattice import animate, lattice
+
+# What a measurement is drawn against, if it has one of these.
+_ABSCISSAS = ("time", "time_index", "frequency", "frequency_index", "energy", "energy_index")
+_LAYERS = {"density": "density", "bond_current": "bonds"}
+
+
+def save_overview(
+    measurements: Mapping[str, xr.DataArray], junction: Junction | None, path: Path, suffix: str
+) -> None:
+    """Write the figure, or for ".gif" the animation, in the format that `suffix` names."""
+    kind = suffix.lower().lstrip(".")
+    if kind not in FigureCanvasBase.get_supported_filetypes() and kind != "gif":
+        raise ValueError(f"cannot draw a {suffix!r} file; end its name in .png, .pdf, .svg or .gif")
+    try:
+        if kind != "gif":
+            overview(measurements, junction).savefig(path, format=kind, dpi=150)
+            return
+        layers = {key: measurements[name] for key, name in _layers(measurements, junction).items()}
+        if junction is None or not layers:
+            raise ValueError(
+                "an animation needs density or bond_current, on a junction that has positions and "
+                "is not swept; draw a .png instead"
+            )
+        layers, title = _last(layers, keep="time")
+        step = math.ceil(max(data.sizes["time"] for data in layers.values()) / 200)
+        frames = {key: data.isel(time=slice(None, None, step)) for key, data in layers.items()}
+        film = animate(junction, frames.get("density"), frames.get("bonds"))
+        plt.gcf().suptitle(title)
+        film.save(path, writer="pillow")
+    finally:
+        plt.close("all")
+
+
+def overview(measurements: Mapping[str, xr.DataArray], junction: Junction | None) -> Figure:
+    """What does not fit in a panel is cut at its last value, which the title states."""
+    layers = _layers(measurements, junction)
+    names = [name for name in measurements if name not in layers.values()]
+    names.sort(key=lambda name: measurements[name].attrs.get("observable") != "bias")
+    count = len(names) + len(layers)
+    columns = 1 if count <= 3 else 2
+    rows = math.ceil(count / columns)
+    figure = plt.figure(figsize=(7 * columns, 1 + 3.2 * rows), layout="constrained")
+    panels = [figure.add_subplot(rows, columns, n + 1) for n in range(count)]
+    for name, ax in zip(names, panels, strict=False):
+        _panel(measurements[name], ax)
+    for (key, name), ax in zip(layers.items(), panels[len(names) :], strict=True):
+        assert junction is not None
+        chosen, title = _last({key: measurements[name]})
+        lattice(junction, chosen.get("density"), chosen.get("bonds"), ax)
+        ax.set_title(title, fontsize="medium")
+    return figure
+
+
+def _layers(measurements: Mapping[str, xr.DataArray], junction: Junction | None) -> dict[str, str]:
+    """The measurements to draw on the lattice, by the keyword that `lattice` takes them as."""
+    if junction is None or junction.positions is None or len(junction.positions) == 1:
+        return {}
+    observables = {str(data.attrs.get("observable")): name for name, data in measurements.items()}
+    return {key: observables[name] for name, key in _LAYERS.items() if name in observables}
+
+
+def _last(layers: dict[str, xr.DataArray], keep: str = "") -> tuple[dict[str, xr.DataArray], str]:
+    """The layers at the last point of the sweep, and at the last time unless that is kept."""
+    chosen, cuts = {}, dict[str, str]()
+    for key, data in layers.items():
+        dims = [dim for dim in data.dims if dim not in ("orbital", "bond", keep, f"{keep}_index")]
+        chosen[key] = data = data.isel(dict.fromkeys(dims, -1))
+        if f"{keep}_index" in data.dims:
+            chosen[key] = data.swap_dims({f"{keep}_index": keep})
+        cuts |= _settings(data, dims)
+    return chosen, ", ".join(cuts.values())
+
+
+def _settings(data: xr.DataArray, dims: list[Hashable]) -> dict[str, str]:
+    """Where the data were cut along `dims`."""
+    names = [str(dim).removesuffix("_index") for dim in dims]
+    return {
+        name: setting(name, data[name].item())
+        if name in data.coords and not data[name].ndim
+        else f"last {name}"
+        for name in names
+    }
+
+
+def _panel(data: xr.DataArray, ax: Axes) -> None:
+    long = [dim for dim in data.dims if data.sizes[dim] > 1]
+    numeric = [dim for dim in long if data[dim].dtype.kind in "iuf"]
+    x = next((dim for dim in (*_ABSCISSAS, "harmonic", "t1") if dim in long), None) or max(
+        numeric, key=lambda dim: data.sizes[dim], default=None
+    )
+    spectral = x in ("frequency", "frequency_index", "harmonic") and data.attrs.get(
+        "observable"
+    ) in ("spectrum", "harmonics")
+    others = sorted((dim for dim in long if dim != x), key=lambda dim: data.sizes[dim])
+    factor = 2 if data.dtype.kind == "c" and not spectral else 1
+    cut = []
+    while x and factor * math.prod(data.sizes[dim] for dim in others) > MAX_CURVES:
+        if len(others) == 1:
+            if factor == 2:
+                data = abs(data).assign_attrs(data.attrs, long_name=f"|{data.name}|")
+            break
+        cut.append(others.pop(0))
+    # The first lead is the usual one to show. Elsewhere the last value is the latest or largest.
+    data = data.isel({dim: -1 if dim in numeric else 0 for dim in cut})
+    if spectral:
+        spectrum(data, ax)
+    else:
+        draw(data, ax, x)
+    ax.set_title(", ".join(_settings(data, cut).values()), fontsize="medium")
