@@ -1,0 +1,106 @@
+"""The comparison with exact Kwant leads, and the warning at a band edge."""
+
+import pickle
+import warnings
+
+import kwant
+import numpy as np
+import pytest
+from kwant_systems import CHAIN, chain, graphene, kwant_transmission, three_terminal
+from matplotlib.figure import Figure
+
+import tdlb_framework as tdlb
+
+
+def check(junction, bias, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", tdlb.WideBandWarning)
+        sim = tdlb.Simulation(junction, bias, beta=200, quench=options.pop("quench", None))
+        return tdlb.check_wide_band(sim, plot=False, **options)
+
+
+@pytest.mark.parametrize(
+    ("system", "params"), [(three_terminal(), {"flux": 0.2}), (graphene("zigzag", 20), None)]
+)
+def test_the_exact_transmission_is_kwants_and_meets_ours_at_the_extraction_energy(system, params):
+    energies = [0.5, -0.9, 0.02, 2.7]
+    report = check(tdlb.from_kwant(system, 0.5, params=params), {}, energies=energies)
+    expected = [kwant_transmission(system, energy, params) for energy in energies]
+    assert np.abs(report.exact.values - expected).max() < 1e-8
+    assert abs(report.deviation[0]).max() < 1e-8
+    assert report.max_deviation == abs(report.deviation).max() > 0.01
+
+
+def test_a_hand_set_contact_and_a_quench_are_the_same_on_both_sides():
+    junction = tdlb.from_kwant(chain(), contacts={"R": tdlb.Contact(CHAIN(2), 0.6)})
+    report = check(junction, {}, energies=[0, 0.8], quench=np.diag([0, 0.5, 0]))
+    system = chain(levels=[0, 0.9, 0], directions=[-1])
+    flat = kwant.builder.SelfEnergyLead(lambda energy, args: np.array([[-0.3j]]), [CHAIN(2)], [])
+    system.leads.append(flat)
+    expected = kwant.greens_function(system.finalized(), 0.8).transmission(1, 0)
+    assert report.exact.sel(lead="R", source="L")[1] == pytest.approx(expected, abs=1e-10)
+    assert abs(report.deviation[0]).max() < 1e-10
+
+
+def test_the_wide_band_limit_improves_as_the_leads_widen():
+    def deviation(hopping):
+        # The coupling grows as √hopping, which keeps Γ fixed.
+        def sigma(energy, args=()):
+            x = energy / (2 * hopping)
+            return np.array([[0.5 * (x - 1j * np.sqrt(1 - x**2 + 0j))]])
+
+        system = chain(directions=[])
+        system.leads += [kwant.builder.SelfEnergyLead(sigma, [CHAIN(x)], []) for x in (0, 2)]
+        return check(tdlb.from_kwant(system), {}, energies=np.linspace(-1, 1, 21)).max_deviation
+
+    assert deviation(20) / deviation(200) == pytest.approx(10, rel=0.03)
+
+
+def test_the_energies_cover_the_sidebands_and_the_narrow_resonances():
+    system = chain(levels=[0, 0.31234, 0], hopping=0.01)
+    bias = tdlb.waveform("harmonic", amplitude=0.2, omega=0.5)
+    report = check(tdlb.from_kwant(system), {"L": bias})
+    assert report.energy.min() < -0.5 < 0.5 < report.energy.max()
+    assert report.wide_band.max() > 0.99
+
+
+def test_a_pulse_reaches_its_height():
+    pulse = tdlb.waveform("gaussian", amplitude=0.8, center=50, width=10)
+    assert check(tdlb.from_kwant(chain()), {"L": pulse}, times=[0, 100]).energy.max() >= 0.8
+
+
+def test_the_dirac_point_and_a_flat_band_are_stepped_over():
+    system = graphene("armchair", 5)
+    report = check(tdlb.from_kwant(system, 0.3), {}, energies=[0, 1e-17, 1])
+    assert np.abs(report.energy - [0, 0, 1]).max() <= 0.01
+    assert report.exact.sel(lead="R", source="L").values == pytest.approx([1, 1, 2], abs=1e-6)
+
+
+def test_a_small_bias_passes_quietly_and_a_large_one_warns():
+    junction, ax = tdlb.from_kwant(chain()), Figure().subplots()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", tdlb.WideBandWarning)
+        report = tdlb.check_wide_band(tdlb.Simulation(junction, {"L": 0.05}, beta=200), ax=ax)
+    assert np.array_equal(ax.lines[0].get_ydata(), report.exact.sel(lead="R", source="L"))
+    with pytest.warns(tdlb.WideBandWarning, match="off by up to"):
+        tdlb.check_wide_band(tdlb.Simulation(junction, {"L": 1.5}, beta=200), plot=False)
+
+
+@pytest.mark.parametrize("bias", [2.5, tdlb.waveform("harmonic", amplitude=1.0, omega=2.5)])
+def test_a_bias_or_a_sideband_past_the_band_edge_warns(bias):
+    with pytest.warns(tdlb.WideBandWarning, match="'L'"):
+        tdlb.Simulation(tdlb.from_kwant(chain()), {"L": bias}, beta=200).measure("dc_current")
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: tdlb.Junction([[0]], {"L": [[1]], "R": [[1]]}), "no Kwant leads"),
+        (lambda: pickle.loads(pickle.dumps(tdlb.from_kwant(chain()))), "pickled"),
+        (lambda: tdlb.from_kwant(chain().finalized().precalculate()), "precalculated"),
+        (lambda: tdlb.from_kwant(chain(directions=[1])), "one lead"),
+    ],
+)
+def test_a_junction_without_exact_leads_is_refused(make, message):
+    with pytest.raises(ValueError, match=message):
+        check(make(), {})
