@@ -1,0 +1,37 @@
+"""The pump current against the driving frequency."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+import tdlb_framework as tdlb
+
+ribbons = {
+    "armchair": tdlb.geometry("graphene_ribbon", edge="armchair", width=11, length=18),
+    "zigzag": tdlb.geometry("graphene_ribbon", edge="zigzag", width=6, length=33),
+}
+
+
+def pump(edge, V, phi, omega):
+    shape = {"offset": V, "a1": V / 2, "a2": V / 2, "omega": omega, "p2": 1}
+    bias = {
+        "L": tdlb.waveform("biharmonic", **shape, phase=phi),
+        "R": tdlb.waveform("biharmonic", **shape),
+    }
+    return tdlb.Simulation(ribbons[edge], bias, beta=100).measure("pump_current")
+
+
+phases, omegas = {"π/2": np.pi / 2, "π": np.pi}, np.arange(2, 101) / 20
+current = tdlb.sweep(
+    pump, {"edge": list(ribbons), "V": [1.0, 1.5], "phi": list(phases.values()), "omega": omegas}
+)
+
+figure, axes = plt.subplots(1, 2, figsize=(9, 3.4), sharey=True, layout="constrained")
+for ax, edge in zip(axes, ribbons, strict=True):
+    ax.axhline(0, color="0.8")
+    for V in current.V.values:
+        for name, phi in phases.items():
+            ax.plot(omegas, current.sel(edge=edge, V=V, phi=phi), label=f"V = {V:g}, φ = {name}")
+    ax.set(title=edge, xlabel="Ω")
+axes[0].set_ylabel("pump current")
+figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center")
+figure.savefig("pump_against_frequency.png", dpi=100)
