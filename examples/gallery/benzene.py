@@ -1,0 +1,25 @@
+"""The two paths round benzene add between para contacts, and cancel between meta contacts."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+import tdlb_framework as tdlb
+
+gamma = 0.5
+neighbours = np.roll(np.eye(6), 1, axis=0)
+hamiltonian = -(neighbours + neighbours.T)
+on_atom = [gamma * np.diag(row) for row in np.eye(6)]
+energies, times = np.linspace(-2.5, 2.5, 501), np.linspace(0, 80, 801)
+
+figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
+simulations = {}
+for name, atom in {"para": 3, "meta": 2}.items():
+    molecule = tdlb.Junction(hamiltonian, {"L": on_atom[0], "R": on_atom[atom]})
+    sim = simulations[name] = tdlb.Simulation(molecule, {"L": 0.2, "R": -0.2}, beta=100)
+    transmission = sim.measure("transmission", energies=energies).sel(lead="R", source="L")
+    left.semilogy(energies, transmission, label=name)
+    right.plot(times, sim.measure("current", times).sel(lead="L"), label=name)
+left.set(xlabel="energy", ylabel="transmission", ylim=(1e-5, 2))
+right.set(xlabel="time after a voltage step of 0.4", ylabel="current $I_L$")
+right.legend()
+figure.savefig("benzene.png", dpi=100)

@@ -1,0 +1,38 @@
+"""A waveform plugin in a sweep: a chirp fills an empty level once its frequency reaches it."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+import tdlb_framework as tdlb
+
+
+@tdlb.register
+class Chirp:
+    @tdlb.hookimpl
+    def tdlb_waveforms(self):
+        return {"chirp": lambda amplitude, rate: lambda t: amplitude * np.sin(rate * t**2)}
+
+
+level, gamma, amplitude = 1.0, 0.05, 0.2
+dot = tdlb.Junction([[level]], {"L": [[gamma]], "R": [[gamma]]})
+times = np.linspace(0, 500, 2001)
+
+
+def added_charge(rate):
+    chirp = tdlb.waveform("chirp", amplitude=amplitude, rate=rate)
+    charge = tdlb.Simulation(dot, {"L": chirp}, beta=100).measure("charge", times)
+    return charge - charge[0].item()
+
+
+rates = [0.002, 0.003, 0.005]
+charge = tdlb.sweep(added_charge, {"rate": rates})
+
+figure, axes = plt.subplots(3, figsize=(7, 4.8), sharex=True, sharey=True, layout="constrained")
+for ax, rate in zip(axes, rates, strict=True):
+    ax.plot(times, charge.sel(rate=rate), linewidth=0.8, label=f"rate = {rate}")
+    ax.axvline(level / (2 * rate), color="k", linestyle="--")
+    ax.legend(loc="upper right")
+axes[0].set_title("Dashed: the frequency, 2 × rate × t, reaches the level")
+axes[1].set_ylabel("charge added to the dot")
+axes[2].set_xlabel("time")
+figure.savefig("chirp_sweep.png", dpi=100)
