@@ -46,6 +46,9 @@ def saved(folder, content, name="data.csv"):
         "Model,DSO 3\nSample interval,0.5\n2024-05-01 12:00\n# gain 2, 3\n\n" + CSV,
         GERMAN,
         "sep=;\n" + GERMAN,
+        "voltage,time (s)\n0.25,0\n-1.5,0.5\n0.002,1.25\n",
+        CSV.replace("\n", ",checked\n"),
+        "Sample interval,0.5\n" + CSV.partition("\n")[2],
         GERMAN.replace(";", "\t"),
         GERMAN.replace(";", " "),
         '"0","0,25"\n"0,5","-1,5"\n"1,25","0,002"\n',
@@ -69,6 +72,9 @@ def test_samples_are_the_same_however_they_were_saved(tmp_path, content):
         ("t,V\n,1\n1,2\n2,3\n", "line 2, column 0: a number is missing"),
         ("0,1\n1,2\n2,\n", "line 3, column 1: a number is missing"),
         ("0,1\n#N/A,2\n2,3\n", "line 2, column 0"),
+        ("t,V\nabout 0,1\n1,2\n2,3\n", "line 2, column 0"),
+        ("t,V\n#DIV/0!,1\n1,2\n2,3\n", "line 2, column 0"),
+        ("n/a,1\n1,2\n2,3\n", "line 1, column 0"),
         ("0,1\noverload\n2,3\n", "line 2"),
         ("0,1\n1,nan\n", "line 2: 'nan' is not a finite"),
         ("0,1\n1,2j\n", "line 2 holds a complex"),
@@ -97,7 +103,7 @@ def test_columns_are_chosen_by_heading_or_position(tmp_path):
     path = saved(tmp_path, "CH1;CH2;t (µs)\n9;0,25;0\n9;-1,5;0,5\n9;0,002;1,25".encode("cp1252"))
     with pytest.raises(ValueError, match="3 column"):
         tdlb.read_samples(path)
-    with pytest.raises(ValueError, match="legacy code page.*encoding="):
+    with pytest.raises(ValueError, match=r"legacy code page.*encoding="):
         tdlb.read_samples(path, columns=["t (µs)", "CH2"])
     chosen = tdlb.read_samples(path, columns=["t (µs)", "CH2"], encoding="cp1252")
     np.testing.assert_array_equal(chosen, SAMPLES)
@@ -106,7 +112,7 @@ def test_columns_are_chosen_by_heading_or_position(tmp_path):
 def test_a_file_past_the_limit_is_refused_unread(tmp_path):
     with open(tmp_path / "huge.csv", "wb") as stream:
         stream.truncate(2 * files.MAX_TEXT_BYTES)
-    with pytest.raises(ValueError, match="2,048 MiB.*limit.*1,024 MiB"):
+    with pytest.raises(ValueError, match=r"2,048 MiB.*limit.*1,024 MiB"):
         tdlb.read_samples(tmp_path / "huge.csv")
 
 
@@ -202,7 +208,7 @@ def test_newer_damaged_and_foreign_junction_files_are_refused(tmp_path):
     junction = random_junction(1)
     tdlb.save_junction(junction, tmp_path / "j.nc")
     xr.load_dataset(tmp_path / "j.nc").assign_attrs(format_version=2).to_netcdf(tmp_path / "new.nc")
-    with pytest.raises(ValueError, match="format version 2.*upgrade"):
+    with pytest.raises(ValueError, match=r"format version 2.*upgrade"):
         tdlb.load_junction(tmp_path / "new.nc")
     content = (tmp_path / "j.nc").read_bytes()
     altered = content.replace(junction.hamiltonian[0, 0].real.tobytes(), np.float64(7).tobytes())

@@ -161,7 +161,7 @@ def test_anything_but_arithmetic_is_refused(text, cause):
         ("[0.5, 1.0]", "0.5", "sweep.V: give a list"),
         ("[0.5, 1.0]", "[0,5, 1,0]", "line 15: .*ambiguous"),
         ("[0.5, 1.0]", '["2 * V"]', "sweep.V: it is defined by itself"),
-        ("[0.5, 1.0]", "{ start = 0, stop = 1, num = 10000001 }", "sweep: .*limit is 10,000,000"),
+        ("[0.5, 1.0]", "{ start = 0, stop = 1, num = 10000001 }", "sweep.V: .*limit is 10,000,000"),
         ("[sweep]", '[plugins]\nfile = "x.py"\n[sweep]', "plugins: unknown key"),
     ],
 )
@@ -265,14 +265,14 @@ def test_a_swept_geometry_is_diagonalised_once_for_each_value(tmp_path, monkeypa
     monkeypatch.setattr(modes.Modes, "__init__", lambda *given: built.append(original(*given)))
     monkeypatch.setattr("tdlb_framework.study.study._KEPT_COUNT", 1)
     result = run(tmp_path, """
-        junction = { geometry = "graphene_ribbon", edge = "e", width = 3, length = "n / 2", gamma = 0.2 }
+        junction = { geometry = "graphene_ribbon", edge = "e", width = 3, length = "n / 2" }
         simulation.beta = 10
         bias.L = "V"
         measure.density.times = 1
         sweep = { V = [0.1, 0.2, 0.3], e = ["armchair", "zigzag"], n = [8, 12] }
     """)  # fmt: skip
     assert len(built) == 4
-    ribbon = tdlb.geometry("graphene_ribbon", edge="zigzag", width=3, length=4, gamma=0.2)
+    ribbon = tdlb.geometry("graphene_ribbon", edge="zigzag", width=3, length=4)
     expected = tdlb.Simulation(ribbon, {"L": 0.2}, beta=10).measure("density", [1])
     assert_same(result["density"].sel(V=0.2, e="zigzag", n=8).dropna("orbital"), expected)
 

@@ -225,8 +225,8 @@ function = make(1)
 
 
 @pytest.mark.parametrize(
-    "old", ["x * 1", "SCALE, TABLE = 1", "by=1", "make(1", "array([1", "{1", "float = 1", "gain * 1",
-            "return (1", "max, 1", "value = 1"],
+    "old", ["x * 1", "SCALE, TABLE = 1", "by=1", "make(1", "array([1", "{1", "float = 1",
+            "gain * 1", "return (1", "max, 1", "value = 1"],
 )  # fmt: skip
 def test_a_changed_function_never_reuses_points(tmp_path, old):
     def run(old, new):
@@ -262,10 +262,9 @@ def test_a_function_that_cannot_be_fingerprinted_is_refused_by_name(tmp_path):
 
 SCRIPT = """
 import os, signal, sys
-import numpy as np
 import tdlb_framework as tdlb
 
-junction = tdlb.Junction([[0, 1], [1, 0.3]], {"L": np.diag([0.5, 0]), "R": np.diag([0, 0.2])})
+junction = tdlb.geometry("graphene_ribbon", edge="zigzag", width=2, length=5, gamma=0.5)
 right = tdlb.waveform("harmonic", amplitude=0.5, omega=1.0)
 unbiased = tdlb.Simulation(junction, {}, beta=10)
 
@@ -282,6 +281,8 @@ tdlb.sweep(pump, {"phi": range(7)}, store=sys.argv[1]).to_netcdf(sys.argv[1] + "
 
 
 def test_a_killed_script_resumes_in_a_new_process(tmp_path):
+    pytest.importorskip("kwant")
+
     def run(store):
         command = [sys.executable, "script.py", store]
         done = subprocess.run(command, cwd=tmp_path, stdout=subprocess.PIPE, text=True)

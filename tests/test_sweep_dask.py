@@ -24,7 +24,7 @@ def client(tmp_path_factory):
 
     threads = {"OMP_NUM_THREADS": 2, "OPENBLAS_NUM_THREADS": 2}
     settings = {
-        "distributed.scheduler.allowed-failures": 1,
+        "distributed.scheduler.allowed-failures": 0,
         "distributed.nanny.pre-spawn-environ": threads,
     }
     with (

@@ -19,8 +19,9 @@ Row = tuple[int, list[str]]  # the line number, and the cells
 # In order of preference. None is any run of blanks.
 _DELIMITERS = ("\t", ";", "|", ",", None)
 # "#N/A" and its kin are a spreadsheet's failed cells, and must not pass for comments.
-_COMMENT = re.compile(r'"?(#(?!N/A|NV\b|[A-Z/0]+[!?])|%|!|//)')
+_COMMENT = re.compile(r'"?(#(?!(N/A|NV|[A-ZÜ/0]+[!?]|#+)"?([\t;,|]| +[-+]?\d))|%|!|//)')
 _REMARK = re.compile(r"(?<=\d)\s+(#\s|[%!]\s|//).*")
+_TIME = re.compile(r"(t|times?|zeit|temps|seconds?)($|[ _]*[(\[/]|_\w?s$)", re.IGNORECASE)
 _FORTRAN_PAIR = re.compile(r"\( *([-+.\deEdD]+) *, *\+?([-+.\deEdD]+) *\)")
 
 
@@ -77,8 +78,9 @@ def _is_column(column: object) -> bool:
 def _samples(text: str, columns: tuple[int | str, ...] | None, decimal: str | None) -> NDArray[Any]:
     rows, delimiter = _rows(text, decimal)
     if columns is None:
-        body = _body(rows, None)
-        chosen = _filled(body)
+        numeric = _beside_text(rows)
+        body = _body(rows, numeric)
+        chosen = numeric or _filled(body)
         if len(chosen) != 2:
             hint = ", or save it with semicolons if its commas are decimal marks"
             raise ValueError(
@@ -86,6 +88,10 @@ def _samples(text: str, columns: tuple[int | str, ...] | None, decimal: str | No
                 "waveform needs two; choose the time's and the value's, as in columns=[0, 1]"
                 + (hint if delimiter == "," and len(chosen) > 2 else "")
             )
+        above = [cells for line, cells in rows if line < body[0][0] and len(cells) > chosen[1]]
+        timed = [[bool(_TIME.match(cells[column])) for column in chosen] for cells in above[-2:]]
+        if [False, True] in timed and [True, False] not in timed:
+            chosen.reverse()
     else:
         chosen = [_column(column, rows, text, delimiter) for column in columns]
         if chosen[0] == chosen[1]:
@@ -165,6 +171,12 @@ def _body(rows: list[Row], chosen: list[int] | None) -> list[Row]:
         cure = "" if chosen else ". Remove units from cells, and choose columns= if some hold text"
         raise ValueError(f"no row consists of numbers{where}{last}{cure}")
     first = next(count for count, (_, cells) in enumerate(rows) if is_data(cells, like))
+    # With no heading between it and the data, what looks like a setting may be a damaged row.
+    if first and any(map(looks_numeric, wanted(before := rows[first - 1][1]))):
+        headed = any(len(cells) == len(like) for _, cells in rows[: first - 1])
+        word = wanted(before)[0]
+        if len(before) == len(like) and (headed or re.search(r"[\d#]|^\w{,4}$|n/a", word, re.I)):
+            first -= 1
     last_row = len(rows) - 1
     while not any(
         re.match(r"[-+.,]?\d", cell) or looks_numeric(cell) for cell in wanted(rows[last_row][1])
@@ -172,6 +184,15 @@ def _body(rows: list[Row], chosen: list[int] | None) -> list[Row]:
         last_row -= 1
     headings = [cells for _, cells in rows[:first]]
     return [row for row in rows[first : last_row + 1] if row[1] not in headings]
+
+
+def _beside_text(rows: list[Row]) -> list[int] | None:
+    """The columns of numbers, if the table also has columns of notes with no number in them."""
+    sample = [cells for _, cells in rows[len(rows) // 2 :: max(1, len(rows) // 2000)]]
+    sample = [cells for cells in sample if sum(map(looks_numeric, cells)) > 1]
+    numeric = {n for cells in sample for n, cell in enumerate(cells) if looks_numeric(cell)}
+    filled = {n for cells in sample for n, cell in enumerate(cells) if cell}
+    return sorted(numeric) if filled - numeric else None
 
 
 def _filled(body: list[Row]) -> list[int]:

@@ -15,6 +15,7 @@ from ._axes import axes, label, setting
 
 # More curves than this cannot be told apart, and become a map.
 MAX_CURVES = 12
+_DASHES = ("-", "--", ":", "-.")
 
 
 def transient(current: xr.DataArray, bias: xr.DataArray | None = None) -> Figure:
@@ -115,14 +116,19 @@ def _lines(
         )
         along = _position(curve, x).values
         order = np.argsort(along, kind="stable") if along.dtype.kind in "iuf" else slice(None)
-        dashes: dict[str, Any] = {"ls": "--"} if count >= 10 else {}
-        ax.plot(along[order], curve.values[order], label=name, **(dashes | style))
+        look: dict[str, Any] = {"ls": "--"} if count >= 10 else {}
+        if len(others) > 1 and "ls" not in style and (last := data.sizes[others[-1]]) <= 4:
+            # The last dimension, usually the lead, shows as the dashes of one colour.
+            look = {"color": f"C{count // last}", "ls": _DASHES[index[-1]]}
+        ax.plot(along[order], curve.values[order], label=name, **(look | style))
     ax.set(xlabel=label(_position(data, x)), ylabel=label(data))
     if _is_geometric(data[x].values):
         ax.set_xscale("log")
     ax.grid(alpha=0.25)
-    if others:
-        ax.legend(fontsize="small", ncols=1 + (len(ax.lines) > 6), framealpha=0.85)
+    if others and (len(ax.lines) > 3 or str(x).startswith("time")):
+        ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    elif others:
+        ax.legend(fontsize="small")
 
 
 def _map(data: xr.DataArray, ax: Axes, x: Hashable, y: Hashable) -> None:

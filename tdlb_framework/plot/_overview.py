@@ -55,7 +55,7 @@ def overview(measurements: Mapping[str, xr.DataArray], junction: Junction | None
     count = len(names) + len(layers)
     columns = 1 if count <= 3 else 2
     rows = math.ceil(count / columns)
-    figure = plt.figure(figsize=(7 * columns, 1 + 3.2 * rows), layout="constrained")
+    figure = plt.figure(figsize=(8 * columns, 1 + 3.2 * rows), layout="constrained")
     panels = [figure.add_subplot(rows, columns, n + 1) for n in range(count)]
     for name, ax in zip(names, panels, strict=False):
         _panel(measurements[name], ax)

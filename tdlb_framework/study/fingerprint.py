@@ -246,6 +246,9 @@ class _Walk:
         output = isinstance(value, io.IOBase) and (value.closed or value.writable())
         if output or _package(kind.__module__) in _BYSTANDERS:
             return
+        if _package(kind.__module__) == "kwant" and hasattr(value, "canonical_repr"):
+            # A site family also keeps the hash of this text, which differs in each process.
+            return self.text(value.canonical_repr, value.norbs)
         try:
             reducer = copyreg.dispatch_table.get(kind)
             parts = reducer(value) if reducer else value.__reduce_ex__(4)

@@ -18,6 +18,7 @@ from .._registry import Offer
 from ..adapters.files import readable
 from ..adapters.matrix_file import read_matrix
 from . import expressions
+from .grid import require_points
 from .schema import MatrixFile, Range, StudyError, Table, check
 
 MAX_NESTING = 20
@@ -127,7 +128,7 @@ class Reader:
                 f"{key}: give a list of values, or {{ start = ..., stop = ..., num = ... }}"
             )
         if isinstance(raw, dict):
-            values = self._range(raw, key)
+            values = self._range(raw, key, swept=True)
         elif all(isinstance(each, str) and not self._is_arithmetic(each) for each in raw):
             values = raw
         else:
@@ -264,13 +265,13 @@ class Reader:
         value = self._numbers(raw, key)
         return apply(key, whole, value) if numeric == {"int"} else value
 
-    def _range(self, raw: Table, key: str) -> Any:
+    def _range(self, raw: Table, key: str, swept: bool = False) -> Any:
         span = check(Range, raw, key)
         if (span.num is None) == (span.step is None) or (span.log and span.num is None):
             raise StudyError(f"{key}: give either num or step; log = true goes with num")
         ends = {name: getattr(span, name) for name in ("start", "stop", "num", "step")}
         values = [x if x is None else self.number(x, f"{key}.{name}") for name, x in ends.items()]
-        return apply(key, _spaced, *values, span.log, span.endpoint)
+        return apply(key, _spaced, *values, span.log, span.endpoint, swept)
 
 
 def whole(value: Any) -> Any:
@@ -302,7 +303,9 @@ def _require_shallow(depth: int, key: str) -> None:
         raise StudyError(f"{key}: it is nested past the limit of {MAX_NESTING} levels; flatten it")
 
 
-def _spaced(start: Any, stop: Any, num: Any, step: Any, log: bool, endpoint: bool) -> NDArray[Any]:
+def _spaced(
+    start: Any, stop: Any, num: Any, step: Any, log: bool, endpoint: bool, swept: bool
+) -> NDArray[Any]:
     width = real_number(stop, "stop") - real_number(start, "start")
     if step is not None:
         if not real_number(step, "step") or width / step < 0:
@@ -312,6 +315,8 @@ def _spaced(start: Any, stop: Any, num: Any, step: Any, log: bool, endpoint: boo
         num = math.floor(steps + 1e-9) + 1 if endpoint else math.ceil(steps - 1e-9)
     if not isinstance(num := whole(num), int) or num < 1:
         raise ValueError(f"num is {num}; it must be a whole number, at least 1")
+    if swept:
+        require_points(num)
     require_memory(24.0 * num, f"a range of {num:,} values", "use fewer")
     if step is not None:
         return start + step * np.arange(num)
