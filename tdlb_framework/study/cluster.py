@@ -6,6 +6,7 @@ import uuid
 import zlib
 from collections import deque
 from collections.abc import Callable
+from concurrent.futures import CancelledError
 from importlib import machinery
 from types import ModuleType
 from typing import Any
@@ -82,6 +83,11 @@ def distribute(
                 record(index, outcome)
             waiting.extendleft(reversed(batch[len(outcomes) :]))
             size = min(16 * size, 1 + int(len(outcomes) * _BATCH_SECONDS / max(seconds, 1e-6)))
+    except CancelledError:
+        raise ConnectionError(
+            "the Dask scheduler went away, or cancelled the sweep; points in the store are kept, "
+            "so run it again on a live cluster"
+        ) from None
     finally:
         if running and client.status == "running":
             client.cancel(list(running))
