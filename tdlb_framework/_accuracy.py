@@ -1,4 +1,4 @@
-"""Turns `tol`, which is relative to the result, into the absolute accuracy that the engine takes."""
+"""Turns `tol`, which is relative to the result, into an accuracy that the engine takes."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,6 +8,7 @@ import numpy as np
 from ._warnings import AccuracyWarning, warn
 from .engine.arrays import Array
 from .engine.fermi import Finite
+from .engine.pacer import TooTall
 from .engine.problem import Problem
 
 # A result this small against the natural scale of its kind counts as vanishing.
@@ -36,13 +37,19 @@ def converge(compute: Compute, problem: Problem, tol: float, first: float) -> At
     """Compute at the relative accuracy `first`, and again if the result is too small for it."""
     accuracy = max(first, 1e-14)
     while True:
-        attempt = compute(problem, accuracy)
+        try:
+            attempt = compute(problem, accuracy)
+        except TooTall:
+            continue
         if not np.isfinite(attempt.values).all():
             raise ArithmeticError(
                 "the result overflowed; check the sizes of the energies, the biases and the times"
             )
-        allowed = attempt.allowed(tol)
-        if attempt.truncation <= max(allowed, attempt.rounding) or accuracy <= 1e-14:
+        if np.abs(attempt.values).max(initial=0) <= min(attempt.rounding, FLOOR * attempt.scale):
+            # Only a symmetry cancels a result to rounding, and it cancels the truncation too.
+            return replace(attempt, truncation=0.0)
+        allowed = max(attempt.allowed(tol), attempt.rounding)
+        if attempt.truncation <= allowed or accuracy <= 1e-14:
             return attempt
         accuracy = max(0.25 * accuracy * allowed / attempt.truncation, 1e-14)
 

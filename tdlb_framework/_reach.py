@@ -26,7 +26,10 @@ def window(signal: Signal | None, stop: float, mu: float, beta: float) -> tuple[
             band = sidebands(signal, 1e-5)
         except ValueError:  # so many sidebands lie within the range of V
             return mu + low - _THERMAL / beta, mu + high + _THERMAL / beta
-        ends = band.weights.cumsum().searchsorted([_IGNORED_WEIGHT, 1 - _IGNORED_WEIGHT])
+        # A weak drive acts through its first sidebands alone, however weak they are.
+        totals = band.weights.cumsum()
+        ignored = _IGNORED_WEIGHT * (totals[-1] - band.weights.max())
+        ends = totals.searchsorted([ignored, totals[-1] - ignored])
         low, high = min(low, band.energies[ends[0]]), max(high, band.energies[ends[1]])
     return float(mu + low - _THERMAL / beta), float(mu + high + _THERMAL / beta)
 

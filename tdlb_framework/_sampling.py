@@ -21,9 +21,9 @@ class Sampler:
         self._vectorised: bool | None = True if trusted else None
 
     def __call__(self, times: Array) -> Array:
-        values = None
-        if self._vectorised is not False:
-            values = self._at_once(times)
+        if self._vectorised is None and len(times) > 8:
+            self._vectorised = self._works_on_arrays(times[:: len(times) // 7])
+        values = None if self._vectorised is False else self._at_once(times)
         if values is None:
             with np.errstate(all="ignore"):
                 values = self._numbers([self._function(time) for time in times.tolist()])
@@ -53,22 +53,17 @@ class Sampler:
             with np.errstate(all="ignore"):
                 values = self._numbers(self._function(times.copy()))
         except Exception:
-            values = None
-        if values is None or values.shape != times.shape:
-            self._vectorised = False
-        elif isinstance(self._function, np.vectorize) and values.dtype.kind in "biu":
-            self._vectorised = False  # it casts every value to the type of the first
-        elif self._vectorised is None and len(times) > 8:
-            self._vectorised = self._agrees(times, values)
-        return None if self._vectorised is False else values
+            return None
+        # np.vectorize casts every value to the type of the first.
+        truncated = isinstance(self._function, np.vectorize) and values.dtype.kind in "biu"
+        return values if values.shape == times.shape and not truncated else None
 
-    def _agrees(self, times: Array, values: Array) -> bool:
-        """Whether single times give the same values. Raises if nothing gives the same twice."""
-        picks = np.linspace(0, len(times) - 1, 7).astype(int)
+    def _works_on_arrays(self, times: Array) -> bool:
+        """Whether an array gives what its single times give. Raises if those do not repeat."""
         try:
             with np.errstate(all="ignore"):
                 once, twice = (
-                    self._numbers([self._function(time) for time in times[picks]]).ravel()
+                    self._numbers([self._function(time) for time in times]).ravel()
                     for _ in range(2)
                 )
         except Exception:
@@ -78,8 +73,11 @@ class Sampler:
                 f"{self._label} gives different values for the same time; draw a random signal "
                 "once, and pass its samples as a 'tabulated' waveform"
             )
+        values = self._at_once(times)
+        if values is None or values.shape != once.shape:
+            return False
         size = np.abs(values[np.isfinite(values)]).max(initial=0)
-        return bool(np.allclose(once, values[picks], rtol=0, atol=1e-9 * size, equal_nan=True))
+        return bool(np.allclose(once, values, rtol=0, atol=1e-9 * size, equal_nan=True))
 
     def _numbers(self, result: Any) -> Array:
         values = np.asarray(result)

@@ -227,24 +227,22 @@ class Solver:
 
         def compute(problem: Problem, accuracy: float) -> Attempt:
             bases = problem.bases(accuracy)
-            norm, assumed = bases[0].modes.norm, problem.amplitude
+            norm = bases[0].modes.norm
             # p is as large as the phase that the bias winds up while a mode responds.
-            strength = min(1.0, assumed * min(stop, 1 / norm)) or 1e-6
+            strength = min(1.0, problem.amplitude * min(stop, 1 / norm)) or 1e-6
             absolute = max(accuracy * strength, 1e-14 if problem.drives else 0)
             if steady:
                 values = evolution.settle(problem, bases, quantity, distinct, absolute, period)
             else:
                 values = evolution.evolve(problem, bases, quantity, distinct, absolute)
-            if problem.amplitude > 2 * assumed:  # the first look missed a tall pulse
-                return compute(problem, accuracy)
-            values = values[index]
+            values, seen = values[index], problem.amplitude
             values = reduce(values) if reduce else values
 
             gain, scale, terms = quantity.gain, quantity.gain, 4.0
             if isinstance(quantity, Currents) and not problem.drives:
-                scale = min(gain, quantity.norm * self._channels * assumed)
+                scale = min(gain, quantity.norm * self._channels * seen)
                 spread = float(np.abs(bases[0].modes.energies.real - problem.mu).max())
-                terms *= min(1.0, assumed * min(stop, 30 / (spread + assumed or 1.0)))
+                terms *= min(1.0, seen * min(stop, 30 / (spread + seen or 1.0)))
             elif problem.drives or problem.quench:
                 terms = 100
             rounding = EPS * terms * gain * _condition(bases)
@@ -253,7 +251,7 @@ class Solver:
             rounding += (
                 EPS * latest / min(periods, default=math.inf) * np.abs(values).max(initial=0)
             )
-            return Attempt(values, gain * absolute if assumed else 0.0, rounding, scale)
+            return Attempt(values, gain * absolute if seen else 0.0, rounding, scale)
 
         return self._solve(compute, stop)
 

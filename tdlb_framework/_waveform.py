@@ -194,6 +194,9 @@ class _Function(Waveform):
         for name, default in _UNSTATED.items():
             setattr(self, name, stated.get(name, getattr(function, name, default)))
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Function, (self.function, {name: getattr(self, name) for name in _UNSTATED})
+
     def sampler(self, label: str) -> Sampler:
         return Sampler(self.function, label)
 
@@ -231,6 +234,9 @@ class _Combination(Waveform):
                 marks = times if signal.onset or 0 in marks else times[times > 0]
             found.update((marks + delay).tolist(), [delay] if delay else [])
         return tuple(sorted(found))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.terms,)
 
     def _values(self, times: Array) -> list[Array]:
         values = []

@@ -58,7 +58,7 @@ def test_the_wide_band_limit_improves_as_the_leads_widen():
 
 def test_the_energies_cover_the_sidebands_and_the_narrow_resonances():
     system = chain(levels=[0, 0.31234, 0], hopping=0.01)
-    bias = tdlb.waveform("harmonic", amplitude=0.2, omega=0.5)
+    bias = tdlb.waveform("harmonic", amplitude=0.1, omega=0.5)
     report = check(tdlb.from_kwant(system), {"L": bias})
     assert report.energy.min() < -0.5 < 0.5 < report.energy.max()
     assert report.wide_band.max() > 0.99

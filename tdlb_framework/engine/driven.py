@@ -94,7 +94,9 @@ class Driven:
 
     def pacer(self, start: float, stop: float) -> Pacer:
         signals = self.problem.signals if start >= 0 else []
-        return Pacer(signals, start, stop, self.rule, self.longest, self.accuracy)
+        return Pacer(
+            signals, start, stop, self.rule, self.longest, self.accuracy, tallest=self.poles.ceiling
+        )
 
     def run(self, state: State, pacer: Pacer, stop: float) -> Iterator[Panel]:
         """Advance `state` to `stop` in place, yielding each panel before it is crossed."""
@@ -120,16 +122,20 @@ class Driven:
         angles += (self.problem.mu - self.centre) * length * np.append(rule.nodes, 1)[:, None]
         factors = np.exp(1j * angles)
         noise = 1024 * EPS * (1 + float(np.abs(angles).max(initial=0)))
-        error = max(error, misfit * self.accuracy / strict, rule.roughness(factors[:-1]) - noise)
+        error = max(
+            error,
+            misfit * self.accuracy / strict if misfit > pacer.noise else 0,
+            rule.roughness(factors[:-1]) - noise,
+        )
         pace = np.abs(np.diff(phases[:-1, len(biased) :], axis=0)).sum() + self._radius * length
         if pace > 1.25 * self._reach:
-            error = max(error, 2 * self.accuracy)
-        if error > self.accuracy and not pacer.smallest:
+            error = max(error, 2 * pacer.accuracy)
+        if error > pacer.accuracy and not pacer.smallest:
             return None, error
         try:
             moving = self._propagator(acting, strengths, length, 4 * EPS * abs(pacer.time))
         except propagator.Diverged:
-            return None, 2 * self.accuracy
+            return None, 2 * pacer.accuracy
 
         history, local, _ = self.table(moving.length)
         rates, weights = self.poles.rates, self.poles.weights
@@ -144,9 +150,11 @@ class Driven:
         mismatch = np.abs(_mix(rule.at_start[None], amplitudes)[0] - start).max(initial=0)
         scale = np.abs(self.coupling).max(initial=0) or 1.0
         noise *= 1 + float(np.abs(amplitudes).max(initial=0)) / scale + float(np.abs(tail).max())
-        rough = max(rule.roughness(amplitudes), rule.roughness(sources), float(mismatch)) / scale
-        error = max(error, rough - noise)
-        if error > self.accuracy and not pacer.smallest:
+        rough = max(rule.roughness(amplitudes), rule.roughness(sources))
+        error = max(error, rough / scale - noise)
+        if mismatch / scale - noise > pacer.accuracy:
+            error = max(error, float(mismatch) / scale - noise)
+        if error > pacer.accuracy and not pacer.smallest:
             return None, error
         density = moving.entering @ state.density @ dagger(moving.entering)
         arrived = _apply(moving.leaving, sources)
@@ -177,7 +185,7 @@ class Driven:
             rule, poles = self.rule, self.poles
             self._tables[length] = (
                 poles.weights * decay(length * rule.nodes[:, None] * poles.rates),
-                rule.singular_convolution(self.problem.fermi, length).sum(axis=1),
+                rule.singular(self.problem.fermi, length).matrix(),
                 rule.moments(poles, length),
             )
         return self._tables[length]

@@ -21,10 +21,11 @@ _BERNOULLI = (1 / 12, -1 / 120, 1 / 252, -1 / 240, 1 / 132, -691 / 32760, 1 / 12
 
 @dataclass(frozen=True)
 class Poles:
-    """Rates ν_l and weights w_l, each of shape (poles,)."""
+    """Rates ν_l and weights w_l, each of shape (poles,), and the tallest bias they serve."""
 
     rates: Array
     weights: Array
+    ceiling: float = math.inf
 
 
 class Exact:
@@ -75,7 +76,8 @@ class Exact:
         if spacing < 1e-9 * slowest:
             spacing = 0.0
         edge = spacing * max(1, math.floor(slowest / spacing)) if spacing else slowest
-        return _bands(0.0, edge, spacing, accuracy, amplitude)
+        poles = _bands(0.0, edge, spacing, accuracy / 16, amplitude)
+        return Poles(poles.rates, poles.weights, 2 * amplitude)
 
 
 class Finite:

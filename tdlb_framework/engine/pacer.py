@@ -10,7 +10,12 @@ from .panels import Rule, interpolation
 from .signal import Profile, Signal, TooRough
 
 _WINDOW = 128  # panels whose profiles are held at once
+MAX_STEPS = 10_000_000
 _RUNG = math.sqrt(2)
+
+
+class TooTall(Exception):
+    """A signal turned out taller than the run was sized for. Its `peak` is now right."""
 
 
 class Pacer:
@@ -23,6 +28,7 @@ class Pacer:
     Attributes
     ----------
     time, end, length : those of the panel on offer
+    accuracy : what it must reach: the accuracy asked for, or the `noise` of its phases
     """
 
     def __init__(
@@ -34,11 +40,19 @@ class Pacer:
         longest: float,
         accuracy: float,
         first: float = math.inf,
+        tallest: float = math.inf,
     ) -> None:
+        if stop - start > MAX_STEPS * longest:
+            raise ValueError(
+                f"a span of {stop - start:.3g} needs about {(stop - start) / longest:.1e} time "
+                f"steps, and the limit is {MAX_STEPS:,}; ask for earlier times, or state the "
+                "waveform's period, so that only one period is stepped through"
+            )
         self.time, self.length = start, 0.0
-        self._signals, self._stop, self._rule = signals, stop, rule
+        self._signals, self._stop, self._rule, self._tallest = signals, stop, rule, tallest
         self._longest = self._ceiling = longest
-        self._accuracy = accuracy
+        self._wanted = self.accuracy = accuracy
+        self.noise = self._earlier_noise = 0.0
         self._window, self._window_end = _WINDOW * longest, start
         self._profiles: list[Profile] = []
         self._breaks: Array = np.empty(0)
@@ -63,20 +77,22 @@ class Pacer:
         That error is the largest over the witnesses of each profile, so that no feature
         can hide between two nodes.
         """
-        rule, error = self._rule, 0.0
+        rule, error, self.noise = self._rule, 0.0, 0.0
         offsets = self.length * np.append(rule.nodes, 1.0)
         phases = np.empty((rule.order + 1, len(self._profiles)))
         for column, profile in zip(phases.T, self._profiles, strict=True):
-            column[:] = profile.phase(self.time, offsets)
-            points, seen = profile.witnesses(self.time, self.length)
-            points, seen = np.append(points / self.length, [0, 1]), np.append(seen, [0, column[-1]])
+            column[:], points, seen, noise = profile.panel(self.time, self.length, offsets)
+            points = np.concatenate([points / self.length, (0.0, 1.0)])
+            seen = np.concatenate([seen, (0.0, column[-1])])
             excess = np.abs(interpolation(rule.order, points) @ column[:-1] - seen).max()
-            error = max(error, excess - self._noise(column))
+            error = max(error, excess)
+            self.noise = max(self.noise, noise + 256 * EPS * float(np.abs(column).max()))
+        self.accuracy = max(self._wanted, self.noise, self._earlier_noise)
         return phases, error
 
     def judge(self, error: float) -> bool:
         """Whether `error` is within the accuracy. If it is not, offer a shorter panel."""
-        excess = error / self._accuracy
+        excess = error / self.accuracy
         if excess <= 1 or self.smallest:
             return True
         self._failures += 1
@@ -97,8 +113,9 @@ class Pacer:
         return False
 
     def accept(self, error: float) -> None:
-        """Move past the panel on offer."""
-        excess = error / self._accuracy
+        """Move past the panel on offer. The smaller its `error`, the sooner the panels grow."""
+        excess = max(0.0, error - self.noise) / self.accuracy
+        self._earlier_noise = self.noise
         if self.time == self._last_break and not self._failures and excess < 0.1:
             self._first = min(self._first_limit, self._first * (8 if excess < 1e-2 else 2))
         self._streak += 1
@@ -132,10 +149,6 @@ class Pacer:
             after < len(self._breaks) and self._breaks[after] <= self.end * (1 + 64 * EPS)
         )
 
-    def _noise(self, phase: Array) -> float:
-        size = float(np.abs(phase).max())
-        return 64 * EPS * size * (1 + abs(self.time) / self._longest / 8)
-
     def _load(self) -> None:
         """Resolve the signals over the next window."""
         while True:
@@ -143,12 +156,21 @@ class Pacer:
             end = self._stop if end + self._window / 4 > self._stop else end
             try:
                 self._profiles = [
-                    Profile(signal, self.time, end, self._accuracy) for signal in self._signals
+                    Profile(
+                        signal,
+                        self.time,
+                        end,
+                        self._wanted,
+                        math.ceil((end - self.time) / self._longest),
+                    )
+                    for signal in self._signals
                 ]
                 break
             except TooRough:
                 if self._window < self._longest:
                     raise
                 self._window = (end - self.time) / 32
+        if any(signal.peak > self._tallest for signal in self._signals):
+            raise TooTall
         self._window_end = end
         self._breaks = np.unique(np.concatenate([[], *(p.breaks for p in self._profiles)]))

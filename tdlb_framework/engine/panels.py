@@ -5,13 +5,14 @@ or, where it decays within a small part of the panel, a grid graded towards lag 
 """
 
 import math
+from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.polynomial import legendre
 from scipy import special
 
-from .arrays import Array
+from .arrays import Array, real_times
 from .fermi import Fermi, Poles, decay
 
 _GRADING = 8.0
@@ -39,6 +40,7 @@ def interpolation(order: int, points: Array) -> Array:
     return terms
 
 
+@lru_cache(maxsize=256)
 def reach(order: int, accuracy: float) -> float:
     """The largest ωh for which `order` nodes interpolate e^{iωt} on a panel of length h."""
     turns = np.linspace(0.05, 1, 96) * order
@@ -60,6 +62,26 @@ def _graded(order: int, depth: int) -> tuple[Array, Array]:
     edges = _edges(depth)
     widths = np.diff(edges)[:, None]
     return (edges[:-1, None] + widths * nodes).ravel(), (widths * weights).ravel()
+
+
+@dataclass(frozen=True)
+class Singular:
+    """∫₀^τ K(s) κ(s) [g(τ − s) − g(τ)] ds at each node τ. The bracket cancels the 1/s of K."""
+
+    weights: Array  # with K, on an inner rule for each node: (nodes, inner)
+    kernel: Array  # from κ on the lags to the inner rule, transposed: (nodes, lags, inner)
+    signal: Array  # from g on the nodes to the inner rule: (nodes, inner, nodes)
+
+    def of(self, values: Array) -> Array:
+        """For g (nodes, n), the weights (nodes, lags, n) that κ on the lags is summed with."""
+        inner = real_times(self.signal.reshape(-1, len(values)), values)
+        inner = inner.reshape(*self.weights.shape, -1) - values[:, None]
+        return real_times(self.kernel, self.weights[:, :, None] * inner)
+
+    def matrix(self) -> Array:
+        """For κ = 1, the matrix (nodes, nodes) that acts on g."""
+        matrix = (self.weights[:, None] @ self.signal)[:, 0]
+        return matrix - np.diag(matrix.sum(axis=1))
 
 
 class Rule:
@@ -92,18 +114,11 @@ class Rule:
         _, weights, kernel, signal = self._inner_rule(self.depth)
         return (kernel * weights[:, None, :]) @ signal
 
-    def singular_convolution(self, fermi: Fermi, length: float) -> Array:
-        """T with ∫₀^τ K(s) κ(s) [g(τ − s) − g(τ)] ds = Σ T[m, i, n] κ(h y_i) g(h x_n), τ = h x_m.
-
-        The bracket vanishes at s = 0, which cancels the 1/s of K.
-        """
+    def singular(self, fermi: Fermi, length: float) -> "Singular":
+        """The convolution with the Fermi kernel on a panel of this length."""
         depth = max(self.depth, levels(self.order, fermi.sharpness * length))
         lags, weights, kernel, signal = self._inner_rule(depth)
-        weighted = kernel * (length * weights * fermi.kernel(length * lags))[:, None, :]
-        tensor = weighted @ signal
-        every = np.arange(self.order)
-        tensor[every, :, every] -= tensor.sum(axis=2)
-        return tensor
+        return Singular(length * weights * fermi.kernel(length * lags), kernel, signal)
 
     def moments(self, poles: Poles, length: float) -> Array:
         """Λ with ∫₀^h e^{−ν_l s} g(s) ds = Σ Λ[l, i] g(h y_i), for g(0) = 0 and any ν."""

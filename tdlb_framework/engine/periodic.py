@@ -79,7 +79,7 @@ class Orbit:
         closed form, without the poles and the modes that have died by then.
         """
         stepper, period = self._stepper, self.period
-        negligible = 0.01 * stepper.accuracy
+        negligible = min(0.01 * stepper.accuracy, 1e-13 * stepper.strength)
         sources = -stepper.poles.weights[:, None, None] * excess
         kept = np.flatnonzero(np.abs(sources).max(axis=(1, 2)) > negligible)
         sources, self._rates = sources[kept], stepper.poles.rates[kept]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from itertools import zip_longest
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from .stepper import Panel, Stepper
 class Traces:
     """A few numbers Re Σ_jk A_jk Y_jk + Im Σ_cj d_cj p_cj, at a cost of N² each.
 
-    `weights` holds A, as (numbers, modes, modes); `direct` holds d, as (numbers, channels, modes).
+    `weights` holds the Hermitian A, as (numbers, modes, modes); `direct` holds d, as (numbers, channels, modes).
     """
 
     dtype: type = float
@@ -22,6 +23,8 @@ class Traces:
     def __init__(self, stepper: Stepper, weights: Sequence[Array], direct: Array) -> None:
         self._stepper, self._weights, self._direct = stepper, weights, direct
         self.shape: tuple[int, ...] = (len(weights),)
+        pairs = zip_longest(weights[::2], weights[1::2], fillvalue=0)
+        self._paired = [0.5 * first + 0.5j * second for first, second in pairs]
         self.products = len(weights)  # matrix-vector products for one time
 
     def within(self, panel: Panel, offsets: Array) -> Array:
@@ -29,22 +32,24 @@ class Traces:
         assert panel.density is not None
         rule, table = self._stepper.rule, panel.table
         if table.kernels is None:
-            carry = rule.lag_interpolation(rule.lags * table.length / self._stepper.longest)
-            kernels = real_times(table.length * carry, self._kernels)
+            kernels, share = self._kernels, table.length / self._stepper.longest
+            if share != 1:
+                kernels = real_times(rule.lag_interpolation(share * rule.lags), kernels)
             table.kernels = kernels.reshape(len(rule.lags) * len(self._weights), -1).view(float)
-        amplitudes = panel.amplitudes.reshape(rule.order, -1)
         # What enters within the panel is a convolution of p with the kernels.
-        overlaps = (table.kernels @ amplitudes.view(float).T).reshape(
-            len(rule.lags), -1, rule.order
-        )
-        overlaps = overlaps.swapaxes(1, 2).reshape(-1, len(self._weights))
-        values = rule.convolution.reshape(rule.order, -1) @ overlaps + self.direct(panel.amplitudes)
-        if 2 * len(offsets) > rule.order:
+        overlaps = table.kernels @ panel.amplitudes.reshape(rule.order, -1).view(float).T
+        overlaps = overlaps.reshape(len(rule.lags), -1, rule.order).swapaxes(0, 1)
+        convolution = rule.convolution.reshape(rule.order, -1)
+        values = table.length * np.stack([convolution @ each.ravel() for each in overlaps], axis=1)
+        values += self.direct(panel.amplitudes)
+        # With strong damping only the sum of the two parts is smooth enough to interpolate.
+        together = rule.depth or 2 * len(offsets) > rule.order
+        if together:
             values += self.free(panel.density, table.at_nodes)
         result = np.empty((len(offsets), len(self._weights)))
         for part in blocks(len(offsets), rule.order):
             result[part] = interpolation(rule.order, offsets[part] / table.length) @ values
-        if 2 * len(offsets) <= rule.order:
+        if not together:
             result += self.free(
                 panel.density, decay(1j * offsets[:, None] * self._stepper.energies)
             )
@@ -57,16 +62,18 @@ class Traces:
 
     def free(self, density: Array, turns: Array, alive: Array | None = None) -> Array:
         """The values for Y_jk e_j e_k*, given Y and e (times, modes) on the modes `alive`."""
-        result = np.zeros((len(turns), len(self._weights)))
-        for column, weight in zip(result.T, self._weights, strict=True):
-            if alive is not None:
-                weight = weight[np.ix_(alive, alive)]
-            total = np.zeros_like(turns)
-            for first in range(0, len(density), 256):
-                rows = slice(first, first + 256)
-                total += turns[:, rows] @ (weight[rows] * density[rows])
-            column += np.einsum("tk,tk->t", total.view(float), turns.view(float))
-        return result
+        # With Y + Y† in place of Y a trace is real, so one complex product gives two of them.
+        totals = np.zeros((len(self._paired), *turns.shape), complex)
+        for first in range(0, len(density), 256):
+            rows = slice(first, first + 256)
+            band = density[:, rows].T.copy()
+            np.conjugate(band, out=band)
+            band += density[rows]
+            for total, weight in zip(totals, self._paired, strict=True):
+                weight = weight[rows] if alive is None else weight[np.ix_(alive[rows], alive)]
+                total += turns[:, rows] @ (weight * band)
+        pairs = np.ascontiguousarray(np.vecdot(turns, totals).T)
+        return pairs.view(float)[:, : len(self._weights)]
 
     def mixed(self, left: Array, right: Array, channel: int, alive: Array) -> Array:
         """The values for Y_jk = M_jk Σ_l left[t, l, j] right[t, l, k], with j in `alive`."""

@@ -15,6 +15,7 @@ _SCAN_PIECES = 6144  # pieces of a window in which a function that states nothin
 _MAX_PIECES = 200_000
 # Pieces are cut off-centre, so that a kink at a round time is not hidden on an edge.
 _CUT = 0.4859
+_ORDERS, _ZERO = np.arange(_POINTS + 1.0), np.zeros(1)
 _PROBES = (np.arange(1, 6) * 0.6180339887498949) % 1
 
 
@@ -67,7 +68,9 @@ class Signal:
         marks = np.append(self.repeated(self.jumps, 0, stop), self.hints() if self.hints else ())
         marks = np.unique(np.append(marks[(marks > 0) & (marks < stop)], [0, stop]))
         grid = stop * (np.arange(samples) + _CUT) / samples
-        values = self.values(np.concatenate([grid, marks[:-1] + _CUT * np.diff(marks)]))
+        values = self.values(
+            np.concatenate([grid, marks[1:-1], marks[:-1] + _CUT * np.diff(marks)])
+        )
         self.peak = max(self.peak, float(np.abs(values).max()))
         return float(values.min()), float(values.max())
 
@@ -127,21 +130,27 @@ class Profile:
     breaks : the times at which V is not smooth, stated or found
     """
 
-    def __init__(self, signal: Signal, start: float, stop: float, accuracy: float) -> None:
+    def __init__(
+        self, signal: Signal, start: float, stop: float, accuracy: float, pieces: int = 8
+    ) -> None:
         stated = signal.repeated(signal.jumps, start, stop)
         edges = [np.array([start, stop]), stated]
         searching = signal.jumps is None or signal.integral is None
+        count = _SCAN_PIECES if searching else pieces
+        edges.append(start + (stop - start) * (np.arange(count) + _CUT) / count)
         if searching:
-            edges.append(start + (stop - start) * (np.arange(_SCAN_PIECES) + _CUT) / _SCAN_PIECES)
             edges.append(signal.repeated(signal.hints() if signal.hints else None, start, stop))
         left, right, series, rough = _resolve(signal, np.unique(np.concatenate(edges)), accuracy)
 
         _, _, integration, bulge = _chebyshev()
-        self._left, self._width = left, right - left
+        self._left, self._width, self._stretch = left, right - left, 2 / (right - left)
         self._series = (series @ integration) * self._width[:, None]
         # Extended precision keeps differences of ψ accurate far into the window.
         areas = self._series.sum(axis=1).astype(np.longdouble)
         self._before = np.cumsum(areas) - areas
+        # The rounding error of ψ on each piece: that of its sum, and that of the sampled times.
+        swing = np.abs(series[:, 1:]).sum(axis=1)
+        self._noise = EPS * (48 * np.abs(self._series).sum(axis=1) + 4 * swing * right)
         self.breaks = np.union1d(stated, (left + right)[rough] / 2)
 
         # Each piece is witnessed at its edge and where ψ strays furthest from a straight line.
@@ -161,23 +170,25 @@ class Profile:
 
     def phase(self, start: float, offsets: Array) -> Array:
         """ψ(start + offsets) − ψ(start)."""
-        offsets = np.append(offsets, 0.0)
-        piece = np.maximum(np.searchsorted(self._left, start + offsets, "right") - 1, 0)
-        x = 2 * ((start - self._left[piece]) + offsets) / self._width[piece] - 1
-        angles = np.arccos(np.clip(x, -1, 1))[:, None] * np.arange(_POINTS + 1)
-        local = np.einsum("nk,nk->n", np.cos(angles), self._series[piece])
-        whole = (self._before[piece] - self._before[piece[-1]]).astype(float)
-        return (whole + (local - local[-1]))[:-1]
+        return self.panel(start, 0.0, offsets)[0]
 
-    def witnesses(self, start: float, length: float) -> tuple[Array, Array]:
-        """Offsets within a panel that expose any feature in it, and the phase at each."""
-        first, last = np.searchsorted(self._left, [start, start + length], "right")
-        pieces = slice(max(first - 1, 0), last)
-        offsets = (self._left[pieces, None] - start) + self._witness_offsets[pieces]
-        inside = (offsets > 0) & (offsets < length)
-        edge = self.phase(start, offsets[0, :1])[0]
-        phases = self._witness_phases[pieces][inside] - self._before[pieces.start]
-        return offsets[inside], phases.astype(float) + edge
+    def panel(
+        self, start: float, length: float, offsets: Array
+    ) -> tuple[Array, Array, Array, float]:
+        """`phase`; then offsets that expose any feature in the panel, their phases, and the noise."""
+        offsets = np.concatenate([offsets, _ZERO])
+        piece = self._left[1:].searchsorted(start + offsets, "right")
+        x = ((start - self._left[piece]) + offsets) * self._stretch[piece] - 1
+        angles = np.arccos(np.minimum(np.maximum(x, -1), 1))[:, None] * _ORDERS
+        local = np.vecdot(np.cos(angles), self._series[piece])
+        origin = self._before[piece[-1]] + local[-1]
+        phases = (self._before[piece[:-1]] - origin).astype(float) + local[:-1]
+
+        pieces = slice(piece[-1], max(self._left.searchsorted(start + length), piece[-1] + 1))
+        points = (self._left[pieces, None] - start) + self._witness_offsets[pieces]
+        inside = (points > 0) & (points < length)
+        seen = (self._witness_phases[pieces][inside] - origin).astype(float)
+        return phases, points[inside], seen, float(self._noise[pieces].max())
 
     def _check_integral(self, signal: Signal, edges: Array, found: Array, accuracy: float) -> None:
         assert signal.integral is not None

@@ -53,7 +53,13 @@ class Table:
         self.at_end = np.exp(-1j * length * stepper.energies)
         self.history = poles.weights * decay(length * rule.nodes[:, None] * poles.rates)
         self.tail = real_times(self.history, stepper.inverse)
-        self.local = rule.singular_convolution(stepper.problem.fermi, length)
+        self.local = rule.singular(stepper.problem.fermi, length)
+        # Unless damping makes e^{iετ} large, e^{−iεs} = e^{−iετ} e^{iε(τ − s)} leaves one
+        # convolution matrix that serves every mode.
+        self.shared: Array | None = None
+        if stepper.fastest * length < 4:
+            self.shared, self.unwinding = self.local.matrix(), 1 / self.at_nodes
+            self.tail += real_times(self.shared, self.unwinding)
         self.kernels: Array | None = None  # for the readout to fill
 
     @cached_property
@@ -62,7 +68,10 @@ class Table:
 
     @cached_property
     def fading(self) -> Array:
-        return decay(self.length * self._stepper.poles.rates)[:, None, None] * self.at_end
+        """e^{−λh}, up to the last pole that outlives the panel."""
+        fading = decay(self.length * self._stepper.poles.rates)
+        count = 1 + np.flatnonzero(np.abs(fading) > 0.01 * EPS).max(initial=0)
+        return fading[:count, None, None] * self.at_end
 
 
 @dataclass(frozen=True)
@@ -107,6 +116,7 @@ class Stepper:
         self.bandwidth = problem.fermi.ripple + max(
             np.ptp(centres), np.abs(centres).max() + min(peak, modes.norm), 1e-6 * modes.norm
         )
+        self._extremes = np.array([centres.min(), 0.0, centres.max()])
         self.fastest = 2 * float(-self.energies.imag.min())
         self.bandwidth = max(self.bandwidth, min(self.fastest, self.bandwidth * 2))
         breaks = max((len(s.jumps) for s in self.signals if s.jumps is not None), default=0)
@@ -149,7 +159,16 @@ class Stepper:
     def pacer(self, start: float, stop: float) -> Pacer:
         # Damped modes ring at the start of any run, even where p is smooth.
         first = self.rule.order / 2 / self.fastest if self.rule.depth else self.longest
-        return Pacer(self.signals, start, stop, self.rule, self.longest, self.accuracy, first)
+        return Pacer(
+            self.signals,
+            start,
+            stop,
+            self.rule,
+            self.longest,
+            self.accuracy,
+            first,
+            self.poles.ceiling,
+        )
 
     def run(self, state: State, pacer: Pacer, stop: float) -> Iterator[Panel]:
         """Advance `state` to `stop` in place, yielding each panel before it is crossed."""
@@ -161,16 +180,18 @@ class Stepper:
                 phases, error = pacer.phases()
                 phases = phases @ self._routing
                 shifts = np.expm1(-1j * phases[:, : self.forced])
-                noise = 256 * EPS * float(np.abs(phases).max(initial=0))
-                error = max(error, rule.roughness(shifts[:-1]) - noise)
+                # The modes at the ends of the spectrum beat fastest against the bias.
+                beats = np.exp(1j * pacer.length * rule.nodes[:, None] * self._extremes)
+                error = max(error, rule.roughness(shifts[:-1, :, None] * beats[:, None]))
                 if not pacer.judge(error):
                     continue
                 table = self.table(pacer.length, 4 * EPS * abs(pacer.time))
                 amplitudes = self._amplitudes(state.memory, table, phases, shifts)
                 mismatch = real_times(rule.at_start[None], _flat(amplitudes))[0] - start
-                rough = max(rule.roughness(amplitudes), float(np.abs(mismatch).max()))
-                error = max(error, rough - noise - 256 * EPS * float(np.abs(start).max()))
-                if pacer.judge(error):
+                error = max(error, rule.roughness(amplitudes))
+                # The last terms underrate a singularity at the start; the known value shows it.
+                worst = max(error, float(np.abs(mismatch).max()))
+                if pacer.judge(worst - 256 * EPS * float(np.abs(start).max())):
                     break
             yield Panel(pacer.time, pacer.end >= stop, table, phases, amplitudes, state.density)
             self._cross(state, table, phases, shifts, amplitudes)
@@ -184,10 +205,15 @@ class Stepper:
         order, forced = self.rule.order, self.forced
         total = real_times(table.history, _flat(memory)).reshape(order, -1, self.size)
         total[:, :forced] -= shifts[:-1, :, None] * table.tail[:, None]
-        total *= table.at_nodes[:, None]
-        if forced:
-            local = real_times(table.local.reshape(-1, order), shifts[:-1])
-            local = local.reshape(order, -1, forced).swapaxes(1, 2).reshape(order * forced, -1)
+        if not forced:
+            total *= table.at_nodes[:, None]
+        elif table.shared is not None:
+            unwound = shifts[:-1, :, None] * table.unwinding[:, None]
+            total[:, :forced] += real_times(table.shared, _flat(unwound)).reshape(unwound.shape)
+            total *= table.at_nodes[:, None]
+        else:
+            total *= table.at_nodes[:, None]
+            local = table.local.of(shifts[:-1]).swapaxes(1, 2).reshape(order * forced, -1)
             total[:, :forced] += (local @ table.at_lags).reshape(order, forced, -1)
         total *= -np.exp(1j * phases[:-1, :, None])
         return total
@@ -195,16 +221,18 @@ class Stepper:
     def _cross(
         self, state: State, table: Table, phases: Array, shifts: Array, amplitudes: Array
     ) -> None:
-        rule, forced, memory = self.rule, self.forced, state.memory
-        memory[:, :forced] -= shifts[-1, :, None] * self.inverse[:, None]
-        memory *= table.fading
-        if forced:
-            recent = real_times(rule.reversal, shifts[:-1]) - shifts[-1]
-            recent = recent[:, :, None] * table.at_lags[:, None]
-            memory[:, :forced] += real_times(table.moments, _flat(recent)).reshape(
-                len(memory), forced, -1
-            )
-        memory *= np.exp(1j * phases[-1, :, None])
+        rule, forced, slow = self.rule, self.forced, len(table.fading)
+        factors = np.exp(1j * phases[-1])
+        old = state.memory[:slow] * factors[:, None]
+        old[:, :forced] -= (shifts[-1] * factors[:forced])[:, None] * self.inverse[:slow, None]
+        old *= table.fading
+        recent = (real_times(rule.reversal, shifts[:-1]) - shifts[-1]) * factors[:forced]
+        memory = real_times(table.moments, _flat(recent[:, :, None] * table.at_lags[:, None]))
+        memory = memory.reshape(len(memory), forced, self.size)
+        if forced < len(self.channels):
+            memory = np.concatenate([memory, np.zeros_like(state.memory[:, forced:])], axis=1)
+        memory[:slow] += old
+        state.memory = memory
         if state.density is None:
             return
         past = amplitudes[::-1]

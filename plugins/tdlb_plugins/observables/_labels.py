@@ -1,5 +1,6 @@
 """Labels and checks that the built-in observables share."""
 
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -24,6 +25,18 @@ def labelled(values: ArrayLike, units: str, **axes: Any) -> "DataArray":
         for name, ticks in axes.items()
     }
     return xarray.DataArray(values, coords, tuple(axes), attrs={"units": units})
+
+
+def by_lead(values: ArrayLike, units: str, leads: tuple[str, ...] | None) -> "DataArray":
+    """One number for each lead, or a single one. Copying a template is quick, for sweeps."""
+    return _template(units, leads).copy(deep=False, data=np.asarray(values))
+
+
+@lru_cache(maxsize=32)
+def _template(units: str, leads: tuple[str, ...] | None) -> "DataArray":
+    return (
+        labelled(0.0, units) if leads is None else labelled([0.0] * len(leads), units, lead=leads)
+    )
 
 
 def needed(times: Times, name: str) -> NDArray[np.float64]:

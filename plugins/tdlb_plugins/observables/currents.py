@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 import tdlb_framework as tdlb
 
-from ._labels import ENERGY, RATE, Times, labelled, needed
+from ._labels import ENERGY, RATE, Times, by_lead, labelled, needed
 
 if TYPE_CHECKING:
     from xarray import DataArray
@@ -48,7 +48,7 @@ def pump_current(
             raise ValueError(f"unknown lead {lead!r} in leads=; known: {', '.join(names)}")
     first, second = names.index(leads[0]), names.index(leads[1])
     if times is None:
-        return labelled(sim.solver.dc_current(reduce=lambda dc: dc[first] - dc[second]), RATE)
+        return by_lead(sim.solver.dc_current(reduce=lambda dc: dc[first] - dc[second]), RATE, None)
 
     period = sim.solver.period if period is None else period
     if not period:

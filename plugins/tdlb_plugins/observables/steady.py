@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 import tdlb_framework as tdlb
 
-from ._labels import NUMBER, RATE, Times, labelled, needed, refuse
+from ._labels import NUMBER, RATE, Times, by_lead, labelled, needed, refuse
 
 if TYPE_CHECKING:
     from xarray import DataArray
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 def dc_current(sim: tdlb.Simulation, times: Times, operator: ArrayLike | None = None) -> DataArray:
     """The long-time average of each lead's current."""
     refuse(times, "dc_current")
-    return labelled(sim.solver.dc_current(operator), RATE, lead=sim.junction.leads)
+    return by_lead(sim.solver.dc_current(operator), RATE, sim.junction.leads)
 
 
 def periodic_current(
