@@ -6,7 +6,7 @@ or, where it decays within a small part of the panel, a grid graded towards lag 
 
 import math
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -18,14 +18,14 @@ from .fermi import Fermi, Poles, decay
 _GRADING = 8.0
 
 
-@lru_cache(maxsize=16)
+@cache
 def gauss(order: int) -> tuple[Array, Array]:
     """Gauss-Legendre nodes and weights on [0, 1]."""
     nodes, weights = legendre.leggauss(order)
     return (nodes + 1) / 2, weights / 2
 
 
-@lru_cache(maxsize=16)
+@cache
 def _barycentric(order: int) -> Array:
     nodes = gauss(order)[0]
     return 1 / np.prod(4 * (nodes[:, None] - nodes) + np.eye(order), axis=1)
@@ -46,6 +46,12 @@ def reach(order: int, accuracy: float) -> float:
     turns = np.linspace(0.05, 1, 96) * order
     resolved = special.jv(order, turns) < accuracy / 8
     return 2 * float(turns[resolved].max(initial=turns[0]))
+
+
+def order_for(turn: float, accuracy: float) -> int:
+    """How many nodes interpolate e^{iωt} on a panel with ωh = `turn`."""
+    orders = math.ceil(turn / 2) + np.arange(2, 100)
+    return int(orders[(special.jv(orders, turn / 2) < accuracy / 8).argmax()])
 
 
 def levels(order: int, rate: float) -> int:

@@ -45,7 +45,12 @@ class Traces:
         # With strong damping only the sum of the two parts is smooth enough to interpolate.
         together = rule.depth or 2 * len(offsets) > rule.order
         if together:
-            values += self.free(panel.density, table.at_nodes)
+            carry, turns = table.compressed
+            if carry is None:
+                values += self.free(panel.density, table.at_nodes)
+            else:
+                halves = real_times(carry, self._halves(panel.density, turns, None))
+                values += self._close(halves, table.at_nodes)
         result = np.empty((len(offsets), len(self._weights)))
         for part in blocks(len(offsets), rule.order):
             result[part] = interpolation(rule.order, offsets[part] / table.length) @ values
@@ -62,17 +67,23 @@ class Traces:
 
     def free(self, density: Array, turns: Array, alive: Array | None = None) -> Array:
         """The values for Y_jk e_j e_k*, given Y and e (times, modes) on the modes `alive`."""
-        # With Y + Y† in place of Y a trace is real, so one complex product gives two of them.
+        return self._close(self._halves(density, turns, alive), turns)
+
+    def _halves(self, density: Array, turns: Array, alive: Array | None) -> Array:
+        """The sums over j. With Y + Y† for Y a trace is real, so one complex product gives two."""
         totals = np.zeros((len(self._paired), *turns.shape), complex)
         for first in range(0, len(density), 256):
             rows = slice(first, first + 256)
-            band = density[:, rows].T.copy()
-            np.conjugate(band, out=band)
+            band = np.conjugate(density[:, rows].T, order="C")
             band += density[rows]
             for total, weight in zip(totals, self._paired, strict=True):
                 weight = weight[rows] if alive is None else weight[np.ix_(alive[rows], alive)]
                 total += turns[:, rows] @ (weight * band)
-        pairs = np.ascontiguousarray(np.vecdot(turns, totals).T)
+        return totals
+
+    def _close(self, halves: Array, turns: Array) -> Array:
+        """The sums over k."""
+        pairs = np.ascontiguousarray(np.vecdot(turns, halves).T)
         return pairs.view(float)[:, : len(self._weights)]
 
     def mixed(self, left: Array, right: Array, channel: int, alive: Array) -> Array:

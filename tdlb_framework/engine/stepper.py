@@ -22,6 +22,9 @@ from .pacer import Pacer
 from .problem import Basis, Problem
 from .signal import Signal
 
+# Numbers of modes above which the N² products outweigh the Python calls, and the tables.
+_LARGE, _HUGE = 60, 600
+
 
 @dataclass(frozen=True)
 class Channel:
@@ -61,6 +64,23 @@ class Table:
             self.shared, self.unwinding = self.local.matrix(), 1 / self.at_nodes
             self.tail += real_times(self.shared, self.unwinding)
         self.kernels: Array | None = None  # for the readout to fill
+
+    @cached_property
+    def compressed(self) -> tuple[Array | None, Array]:
+        """The factors of `at_lags`, a real matrix times e^{−iετ} at fewer nodes, if that pays.
+
+        One mode oscillates at half the rate of a pair, which cuts the N² products by a third.
+        """
+        stepper, rule = self._stepper, self._stepper.rule
+        turn = self.length * float(np.abs(stepper.energies).max())
+        if stepper.size > _LARGE and self.shared is not None:
+            accuracy = 0.01 * stepper.accuracy / stepper.strength / stepper.basis.condition**2
+            order = panels.order_for(turn, max(accuracy, EPS))
+            if order < 0.9 * rule.order and not rule.depth:
+                nodes = self.length * panels.gauss(order)[0]
+                carry = panels.interpolation(order, rule.nodes)
+                return carry, np.exp(-1j * nodes[:, None] * stepper.energies)
+        return None, self.at_lags
 
     @cached_property
     def moments(self) -> Array:
@@ -121,7 +141,9 @@ class Stepper:
         self.bandwidth = max(self.bandwidth, min(self.fastest, self.bandwidth * 2))
         breaks = max((len(s.jumps) for s in self.signals if s.jumps is not None), default=0)
         stiff = self.fastest > self.bandwidth / 4
-        order = 64 if self.size > 60 and breaks < 50 and not stiff else 32
+        order = 32
+        if self.size > _LARGE and breaks < 50 and not stiff:
+            order = 128 if self.size > _HUGE else 64
         self.longest = panels.reach(order, accuracy / self.strength) / self.bandwidth
         self.rule = panels.rule(order, panels.levels(order, self.fastest * self.longest))
         self._tables: list[Table] = []
@@ -171,7 +193,10 @@ class Stepper:
         )
 
     def run(self, state: State, pacer: Pacer, stop: float) -> Iterator[Panel]:
-        """Advance `state` to `stop` in place, yielding each panel before it is crossed."""
+        """Advance `state` to `stop`, yielding each panel before it is crossed.
+
+        Y is updated in place; s is replaced by a new array.
+        """
         rule = self.rule
         while pacer.time < stop:
             pacer.propose(stop)
@@ -239,8 +264,11 @@ class Stepper:
         if rule.depth:
             past = real_times(rule.reversal, _flat(amplitudes)).reshape(-1, *amplitudes.shape[1:])
         weighted = 1j * table.length * rule.lag_weights[:, None] * table.at_lags
-        sources = (past * weighted[:, None]).transpose(1, 2, 0)
-        returning, turn = table.at_lags.conj(), table.at_end.conj()
+        sources = _flat(past * weighted[:, None])
+        carry, returning = table.compressed
+        sources = sources if carry is None else real_times(carry.T, sources)
+        sources = sources.reshape(len(sources), -1, self.size).transpose(1, 2, 0)
+        returning, turn = returning.conj(), table.at_end.conj()
         # A band of rows at a time stays in the cache between the product and its uses.
         for first in range(0, self.size, 256):
             rows = slice(first, first + 256)

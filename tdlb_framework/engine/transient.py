@@ -1,16 +1,18 @@
 """The response of an undriven device to its biases and its quench, by the cheapest exact route."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from .arrays import Array
 from .fermi import Poles, decay
-from .periodic import Orbit, geometric_sum, memory_excess
+from .pacer import Pacer
+from .periodic import Orbit, memory_exponent
 from .problem import Basis, Problem
 from .readout import Readout
-from .stepper import Panel, Stepper
+from .remnant import Remnant, geometric_sum
+from .stepper import State, Stepper
 
 # The cost of a panel's Python calls, in complex multiplications.
 _OVERHEAD = 3e6
@@ -74,47 +76,59 @@ class _Run:
         self._stepper, self._readout, self._times, self._steady = stepper, readout, times, steady
         self._state = stepper.initial_state(not steady, quench_density)
         self._result = np.zeros((len(times), *readout.shape), readout.dtype)
-        self._done = 0
 
     def direct(self) -> Array:
         stop = self._times[-1]
-        self._read(self._stepper.run(self._state, self._stepper.pacer(0.0, stop), stop), stop)
+        self._step(self._state, self._stepper.pacer(0.0, stop), stop, self._times, self._result)
         return self._result
 
     def periodic(self, period: float, onset: float) -> Array:
         stepper, state, times = self._stepper, self._state, self._times
         period = period or stepper.longest
-        cycles = 1 if self._steady else self._cycles_to_step(period, onset)
-        if cycles is None:
+        stepped = 1 if self._steady else self._cycles_to_step(period, onset)
+        if stepped is None:
             return self.direct()
         # A steady state does not depend on how it was reached, so the onset can be skipped.
-        start = onset + cycles * period
+        start = onset + stepped * period
+        early = times[: 0 if self._steady else times.searchsorted(start, "right")]
         pacer = stepper.pacer(onset if self._steady else 0.0, start)
-        last_but_one = onset + (cycles - 1) * period
-        self._read(stepper.run(state, pacer, last_but_one), last_but_one)
-        earlier = state.memory.copy()
-        turn = self._read(stepper.run(state, pacer, start), start)
-        excess = memory_excess(stepper, earlier, state.memory, turn, period)
+        self._step(state, pacer, onset + (stepped - 1) * period, early, self._result)
+        earlier = state.memory
+        exponent = memory_exponent(
+            stepper, self._step(state, pacer, start, early, self._result), period
+        )
+        periodic = state.memory - decay(-exponent) * (state.memory - earlier) / np.expm1(exponent)
 
-        later, phases = np.divmod(times[self._done :] - start, period)
-        orbit = Orbit(stepper, self._readout, state.memory - excess, onset, period, phases)
-        self._result[self._done :] = orbit.values
-        if state.density is not None:
-            state.density -= orbit.density
-            self._result[self._done :] += orbit.transient(excess, state.density, later)
+        late = self._result[len(early) :]
+        cycles, phases = np.divmod(times[len(early) :] - start, period)
+        crowds = [] if self._steady else self._crowds(cycles, period, stepped)
+        apart = np.ones(len(cycles), bool)
+        for crowd in crowds:
+            apart[crowd] = False
+        orbit = Orbit(stepper, self._readout, periodic, onset, period, phases[apart])
+        late[apart] = orbit.values
+        if not self._steady:
+            remnant = Remnant(orbit, state)
+            late[apart] += remnant.read(cycles[apart], phases[apart])
+            for crowd in crowds:
+                first = cycles[crowd.start]
+                shifted = onset + (cycles[crowd] - first) * period + phases[crowd]
+                pacer = stepper.pacer(onset, shifted[-1])
+                self._step(remnant.state(first), pacer, shifted[-1], shifted, late[crowd])
         return self._result
 
-    def _read(self, panels: Iterable[Panel], stop: float) -> Array:
-        """Fill in the results up to `stop`. Returns the phase that each channel has gained."""
+    def _step(self, state: State, pacer: Pacer, stop: float, times: Array, result: Array) -> Array:
+        """Advance to `stop`, filling in the times on the way. Returns each channel's phase gain."""
         turn = np.zeros(len(self._stepper.channels))
-        for panel in panels:
+        done = int(times.searchsorted(pacer.time))
+        for panel in self._stepper.run(state, pacer, stop):
             turn += panel.phases[-1]
-            end = stop if panel.last else panel.start + panel.table.length
-            reached = 0 if self._steady else int(np.searchsorted(self._times, end, "right"))
-            if reached > self._done:
-                part = slice(self._done, reached)
-                self._result[part] = self._readout.within(panel, self._times[part] - panel.start)
-                self._done = reached
+            reached = int(times.searchsorted(pacer.end, "right"))
+            if reached > done:
+                result[done:reached] = self._readout.within(
+                    panel, times[done:reached] - panel.start
+                )
+                done = reached
         return turn
 
     def _cycles_to_step(self, period: float, onset: float) -> int | None:
@@ -123,27 +137,47 @@ class _Run:
         Early on, many poles are alive and the closed form is dear; and a panel serves
         any number of crowded times at once.
         """
-        stepper, times, products = self._stepper, self._times, self._readout.products
-        total = (times[-1] - onset) / period
+        times, total = self._times, (self._times[-1] - onset) / period
         if total <= 2:
             return None
-        size, order, channels = stepper.size, stepper.rule.order, len(stepper.channels)
-        jumps = sum(np.sum(s.jumps >= s.onset) for s in stepper.signals if s.jumps is not None)
-        count = period / stepper.longest + 2 * jumps + 0.5
-        cycle = count * (_OVERHEAD + order * size * (size + 2 * order) * 2 * channels)
-        crowding = min(1.0, order * count * total / len(times))
-        lifetimes = np.sort(
-            math.log(stepper.strength / stepper.accuracy) / stepper.poles.rates.real
-        )
-
         options = 2.0 ** np.arange(math.ceil(math.log2(total)))
-        starts = onset + options * period
-        counts = np.diff(np.append(np.searchsorted(times, starts, "right"), len(times)))
-        alive = len(lifetimes) - np.searchsorted(lifetimes, starts - onset)
-        each = size * ((size * products + 300) * (crowding + channels * alive) + 200 * alive)
-        remaining = np.cumsum((counts * each)[::-1])[::-1]
-        costs = cycle * (options + 1 + 0.2 * alive) + remaining
+        counts = np.diff(times.searchsorted(onset + options * period, "right"), append=len(times))
+        cycle, alive = self._cycle_cost(period), self._alive(options * period)
+        nodes = self._stepper.rule.order * total * period / self._stepper.longest
+        epochs = counts * self._time_cost(alive, min(1.0, nodes / len(times)))
+        costs = cycle * (options + 1 + 0.2 * alive) + np.cumsum(epochs[::-1])[::-1]
+        # A lone crowd of late times is reached in closed form, and then stepped through.
+        costs = np.minimum(costs, cycle * (options + 2 + (times[-1] - times[0]) / period))
         return int(options[costs.argmin()]) if costs.min() < cycle * total else None
+
+    def _crowds(self, cycles: Array, period: float, stepped: int) -> list[slice]:
+        """Runs of consecutive periods whose times are cheaper to step through than to evaluate."""
+        distinct, first, counts = np.unique(cycles, return_index=True, return_counts=True)
+        costs = counts * self._time_cost(self._alive((distinct + stepped) * period), 0.0)
+        dear = np.flatnonzero((costs > self._cycle_cost(period)) & (counts > 1))
+        runs = np.split(dear, np.flatnonzero(np.diff(distinct[dear]) > 1) + 1) if len(dear) else []
+        return [slice(first[run[0]], first[run[-1]] + counts[run[-1]]) for run in runs]
+
+    def _alive(self, elapsed: Array) -> Array:
+        """Roughly how many poles last this long."""
+        return np.sort(self._stepper.poles.rates.real).searchsorted(25 / elapsed)
+
+    def _cycle_cost(self, period: float) -> float:
+        """The cost of stepping through one period."""
+        stepper = self._stepper
+        jumps = sum(np.sum(s.jumps >= s.onset) for s in stepper.signals if s.jumps is not None)
+        count, order = period / stepper.longest + 2 * jumps + 0.5, stepper.rule.order
+        products = 2 * order * stepper.size * (stepper.size + 2 * order) * len(stepper.channels)
+        return float(count * (_OVERHEAD + products))
+
+    def _time_cost(self, alive: Array, free: float) -> Array:
+        """The cost of one time in closed form, with the share `free` of its pole-free term."""
+        size = self._stepper.size
+        return (
+            size
+            * (size * self._readout.products + 300)
+            * (free + len(self._stepper.channels) * alive)
+        )
 
 
 def memory(
@@ -185,9 +219,9 @@ def _deviation(stepper: Stepper, time: float, period: float | None, onset: float
         return state.memory
     cycles, phase = divmod(time - onset, period)
     advance(0.0, onset)
-    earlier = state.memory.copy()
-    exponent = 1j * advance(onset, onset + period)[:, None] - period / stepper.inverse[:, None]
+    earlier = state.memory
+    exponent = memory_exponent(stepper, advance(onset, onset + period), period)
     repeats = geometric_sum(np.zeros(1), exponent, np.array([cycles - 1]))[0]
-    state.memory += decay(-exponent) * repeats * (state.memory - earlier)
+    state.memory = state.memory + decay(-exponent) * repeats * (state.memory - earlier)
     advance(onset, onset + phase)
     return state.memory

@@ -1,0 +1,206 @@
+"""What is left of the switch-on under a periodic bias, in closed form at any time.
+
+With t measured from the end of a period, h = s − s_periodic there, and e_j = e^{−iε_j t},
+the state differs from the periodic one by
+
+    p_j(t)  = −u(t) e_j Σ_l w_l h_jl e^{−ν_l t}
+    Y_jk(t) = e_j Y_jk(0) e_k* − i M_jk e_j Σ_l w_l h_jl b_kl(t)
+    b_kl(t) = ∫₀^t e^{iε_k*(t − t')} u(t') e^{−ν_l t'} dt'
+
+and b at any time follows from b within one period, by a geometric sum.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from . import panels
+from .arrays import Array, blocks, real_times
+from .fermi import decay
+from .periodic import Orbit, Piece, memory_exponent
+from .stepper import State
+
+
+@dataclass(frozen=True)
+class _Epoch:
+    """The terms −w h that are alive after `origin` periods, as (poles, channels, modes)."""
+
+    origin: float
+    poles: Array
+    modes: Array
+    sources: Array
+
+
+class Remnant:
+    """The difference between `state`, at the end of a period, and the periodic state."""
+
+    def __init__(self, orbit: Orbit, state: State) -> None:
+        assert state.density is not None and orbit.state.density is not None
+        self._orbit, stepper = orbit, orbit.stepper
+        self._stepper, self._readout = stepper, orbit.readout
+        # Far below the accuracy, so that a result which has nearly died away is still right.
+        self._negligible = min(0.01 * stepper.accuracy, 1e-13 * stepper.strength)
+        self._excess = state.memory - orbit.state.memory
+        self._density = state.density - orbit.state.density
+        sources = -stepper.poles.weights[:, None, None] * self._excess
+        # The rounding left in the fast poles must not be taken for something that lasts.
+        lasting = stepper.poles.rates.real * orbit.period < 40
+        kept = lasting & (np.abs(sources).max(axis=(1, 2)) > self._negligible)
+        self._sources, self._rates = sources[kept], stepper.poles.rates[kept]
+        self._whole = np.zeros_like(self._sources)  # b after one period
+        for _, _, self._whole in self._integrate():
+            pass
+
+    def state(self, cycles: float) -> State:
+        """The whole state after this many periods."""
+        orbit = self._orbit
+        fading = decay(-cycles * memory_exponent(self._stepper, orbit.turn, orbit.period))
+        density = self._rows(cycles, np.arange(self._stepper.size)) + orbit.state.density
+        return State(orbit.state.memory + fading * self._excess, density)
+
+    def read(self, cycles: Array, phases: Array) -> Array:
+        """The readout at the times cycles × period + phases.
+
+        They are taken in epochs that double in length. Each epoch starts from the closed
+        form, without the poles and the modes that have died by then.
+        """
+        stepper, period = self._stepper, self._orbit.period
+        result = np.zeros((len(cycles), *self._readout.shape), self._readout.dtype)
+        origins = 2.0 ** np.floor(np.log2(cycles + 1)) - 1
+        epochs = []
+        for origin in np.unique(origins):
+            turns = decay(1j * origin * period * stepper.energies)
+            alive = np.flatnonzero(np.abs(turns) > self._negligible / stepper.basis.condition**2)
+            if not len(alive):
+                break
+            rows = self._rows(origin, alive)
+            # While a pole lives, a live mode j also feeds the modes k that have died.
+            feeds = np.abs(np.delete(rows, alive, axis=1)).max(initial=0) > self._negligible
+            modes = np.arange(stepper.size) if feeds else alive
+            density = np.zeros((len(modes), len(modes)), complex)
+            density[modes.searchsorted(alive)] = rows[:, modes]
+            inside = origins == origin
+            elapsed = (cycles[inside] - origin) * period + phases[inside]
+            result[inside] = self._orbit.free(density, elapsed, modes)
+
+            powers = self._powers(np.array([origin]))[0, ..., None]
+            sources = self._sources[..., alive] * turns[alive] * powers
+            live = np.flatnonzero(np.abs(sources).max(axis=(1, 2), initial=0) > self._negligible)
+            if len(live):
+                epochs.append(_Epoch(origin, live, alive, sources[live]))
+
+        offsets = np.array([piece.offset for piece in self._orbit.mesh])
+        places = np.where(
+            np.isin(origins, [epoch.origin for epoch in epochs]),
+            offsets[1:].searchsorted(phases, "right"),
+            -1,
+        )
+        for place, (piece, start, _) in enumerate(self._integrate() if epochs else ()):
+            inside = np.flatnonzero(places == place)
+            if not len(inside):
+                continue
+            responses = self._at_nodes(piece, start)
+            for epoch in epochs:
+                chosen = inside[origins[inside] == epoch.origin]
+                own = np.ascontiguousarray(responses[:, epoch.poles]) if len(chosen) else responses
+                for part in blocks(len(chosen), own[0].size):
+                    some = chosen[part]
+                    result[some] += self._fed(epoch, piece, own, cycles[some], phases[some])
+        return result
+
+    def _rows(self, cycles: float, modes: Array) -> Array:
+        """Some rows of Y − Y_periodic after whole periods."""
+        turns = decay(1j * cycles * self._orbit.period * self._stepper.energies)
+        rows = self._density[modes] * turns.conj()
+        responses = self._after(np.array([cycles]), np.arange(len(self._rates)))[0]
+        for c, channel in enumerate(self._stepper.channels):
+            coupling = np.broadcast_to(channel.coupling, self._density.shape)[modes]
+            rows += 1j * coupling * (self._sources[:, c, modes].T @ responses[:, c])
+        return rows * turns[modes, None]
+
+    def _fed(
+        self, epoch: _Epoch, piece: Piece, responses: Array, cycles: Array, phases: Array
+    ) -> Array:
+        """The terms that hold h, at times that share an epoch and a panel of the period."""
+        stepper, readout, cycles = self._stepper, self._readout, cycles - epoch.origin
+        carry = panels.interpolation(stepper.rule.order, (phases - piece.offset) / piece.length)
+        powers = self._powers(cycles)[:, epoch.poles]
+        elapsed = cycles * self._orbit.period + phases
+        turns = decay(1j * elapsed[:, None] * stepper.energies[epoch.modes])
+
+        fading = powers * decay(phases[:, None] * self._rates[epoch.poles])[..., None]
+        fading *= np.exp(1j * (carry @ piece.angles))[:, None]
+        amplitudes = np.zeros((len(phases), len(stepper.channels), stepper.size), complex)
+        for c in range(len(stepper.channels)):
+            amplitudes[:, c, epoch.modes] = (fading[:, :, c] @ epoch.sources[:, c]) * turns
+        total = readout.direct(amplitudes).astype(readout.dtype)
+
+        right = real_times(carry, responses.reshape(len(responses), -1))
+        right = right.reshape(-1, *responses.shape[1:])
+        right *= powers[..., None]
+        earlier = self._after(cycles, epoch.poles)
+        earlier *= decay(-1j * phases[:, None] * stepper.energies.conj())[:, None, None]
+        right += earlier
+        for c in range(len(stepper.channels)):
+            left = 1j * epoch.sources[:, c] * turns[:, None]
+            total += readout.mixed(left, right[:, :, c], c, epoch.modes)
+        return total
+
+    def _powers(self, cycles: Array) -> Array:
+        """u e^{−νt} after whole periods, as (cycles, poles, channels)."""
+        step = self._orbit.period * self._rates[:, None] - 1j * self._orbit.turn
+        return decay(cycles[:, None, None] * step)
+
+    def _after(self, cycles: Array, poles: Array) -> Array:
+        """b after whole periods, as (cycles, poles, channels, modes)."""
+        own = 1j * self._orbit.period * self._stepper.energies.conj()
+        fed = 1j * self._orbit.turn - self._orbit.period * self._rates[poles, None]
+        sums = geometric_sum(own, fed[..., None], cycles)
+        sums *= self._whole[poles]
+        return sums
+
+    def _integrate(self) -> Iterator[tuple[Piece, Array, Array]]:
+        """Each panel of the period, with b at its start and at its end."""
+        rule, start = self._stepper.rule, np.zeros_like(self._sources)
+        for piece in self._orbit.mesh if len(start) else ():
+            table = self._stepper.table(piece.length)
+            weights = piece.length * rule.lag_weights[:, None] * rule.reversal
+            gain = real_times(weights, self._forcing(piece)).T @ table.at_lags.conj()
+            end = start * table.at_end.conj() + gain.reshape(start.shape)
+            yield piece, start, end
+            start = end
+
+    def _at_nodes(self, piece: Piece, start: Array) -> Array:
+        """b at the nodes of a panel, as (nodes, poles, channels, modes)."""
+        rule, table = self._stepper.rule, self._stepper.table(piece.length)
+        folded = real_times(rule.convolution.reshape(-1, rule.order), self._forcing(piece))
+        folded = folded.reshape(rule.order, len(rule.lags), -1).swapaxes(1, 2)
+        gains = folded.reshape(-1, len(rule.lags)) @ (piece.length * table.at_lags.conj())
+        return gains.reshape(-1, *start.shape) + start * table.at_nodes.conj()[:, None, None]
+
+    def _forcing(self, piece: Piece) -> Array:
+        """u e^{−νt} at the nodes, as (nodes, poles × channels)."""
+        times = piece.offset + piece.length * self._stepper.rule.nodes
+        forcing = (
+            decay(times[:, None] * self._rates)[..., None] * np.exp(1j * piece.angles)[:, None]
+        )
+        return forcing.reshape(len(times), -1)
+
+
+def geometric_sum(first: Array, second: Array, counts: Array) -> Array:
+    """Σ_{m<n} e^{(n−1−m)a} e^{mc} for each n in `counts`, also where e^a = e^c. Re a, Re c ≤ 0."""
+    n = counts.reshape(-1, *[1] * max(first.ndim, second.ndim))
+    gap = decay(-first) - decay(-second)
+    close = np.abs(gap) < 1e-3
+    total = decay(-n * first) - decay(-n * second)
+    total *= 1 / np.where(close, 1, gap)
+    if close.any():
+        a, c = (np.broadcast_to(each, close.shape)[close] for each in (first, second))
+        slow, fast = np.where(a.real > c.real, a, c), np.where(a.real > c.real, c, a)
+        step = fast - slow
+        step -= 2j * np.pi * np.round(step.imag / (2 * np.pi))
+        step[step == 0] = -1e-100
+        n = counts[:, None]
+        total[:, close] = decay(-np.maximum(n - 1, 0) * slow) * np.expm1(n * step) / np.expm1(step)
+    return total
