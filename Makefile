@@ -3,7 +3,7 @@ PYTHON ?= python3
 UV := $(shell command -v uv 2>/dev/null || echo .uv/bin/uv)
 BIN := .venv/bin
 
-.PHONY: install demo test lint bench figures
+.PHONY: install demo test lint bench bench-tkwant figures
 
 install: .venv/.installed
 
@@ -29,6 +29,12 @@ lint: install
 
 bench: install
 	$(BIN)/python benchmarks/run.py
+
+.venv-tkwant/.installed: benchmarks/install_tkwant.sh
+	PYTHON=$(PYTHON) benchmarks/install_tkwant.sh
+
+bench-tkwant: .venv-tkwant/.installed
+	.venv-tkwant/bin/python benchmarks/against_tkwant.py
 
 # Each example saves its figure in the working directory.
 figures: install

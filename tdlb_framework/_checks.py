@@ -57,7 +57,8 @@ def real_vector(values: Any, what: str) -> NDArray[np.float64]:
 
 def square_matrix(matrix: Any, what: str, size: int | None = None) -> NDArray[np.complex128]:
     """A dense or SciPy-sparse square matrix, as a new complex array."""
-    if len(shape := getattr(matrix, "shape", ())) == 2 and shape[0] == shape[1]:
+    shape: tuple[int, ...] = getattr(matrix, "shape", ())
+    if len(shape) == 2 and shape[0] == shape[1]:
         require_orbitals(shape[0])
     if hasattr(matrix, "toarray"):
         matrix = matrix.toarray()

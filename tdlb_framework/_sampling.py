@@ -1,5 +1,6 @@
 """Calls a user's V(t) safely, however it was written, and finds the times it mentions."""
 
+import contextlib
 import functools
 import numbers
 from collections.abc import Callable, Iterator
@@ -104,7 +105,7 @@ def constants(function: object) -> Array:
 
 def _numbers_in(thing: Any, depth: int, seen: set[int]) -> Iterator[float]:
     if isinstance(thing, numbers.Real):
-        if abs(thing) < 1e300:
+        with contextlib.suppress(OverflowError):
             yield float(thing)
         return
     if depth == 0 or id(thing) in seen or isinstance(thing, ModuleType | str | type):

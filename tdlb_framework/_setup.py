@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ._registry import registry
-from ._waveform import Waveform, as_signal, common_period
+from ._waveform import Waveform, as_signal
 from .engine.arrays import Array
 from .engine.fermi import Exact, Fermi, Finite
 from .engine.problem import Problem, norm_bound
-from .engine.signal import Profile, Signal
+from .engine.profile import Profile
+from .engine.signal import Signal, common_period
 
 if TYPE_CHECKING:
     from ._simulation import Simulation

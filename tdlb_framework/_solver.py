@@ -12,7 +12,7 @@ from ._accuracy import Attempt, Compute
 from ._checks import hermitian_matrix, orbital_indices, real_number, real_vector, square_matrix
 from ._limits import require_memory
 from ._warnings import AccuracyWarning, warn
-from ._waveform import as_signal, common_period
+from ._waveform import as_signal
 from .engine import dc, evolution, noise, quadrature, scattering
 from .engine.arrays import EPS, Array, dagger
 from .engine.fermi import Exact
@@ -43,7 +43,8 @@ class Solver:
     @property
     def period(self) -> float | None:
         """The period that biases, gate and drives share; 0 if all end up constant; else None."""
-        return common_period(signal.period for signal in self._problem.signals)
+        cycle = self._problem.cycle
+        return None if cycle is None else cycle[1]
 
     def current(
         self,
@@ -223,7 +224,7 @@ class Solver:
         if not math.prod(shape):
             return reduce(np.zeros(shape)) if reduce else np.zeros(shape)
         latest = max(float(distinct[-1]), 0.0)
-        stop, period = math.inf if steady else latest, self.period if steady else None
+        stop = math.inf if steady else latest
 
         def compute(problem: Problem, accuracy: float) -> Attempt:
             bases = problem.bases(accuracy)
@@ -232,7 +233,7 @@ class Solver:
             strength = min(1.0, problem.amplitude * min(stop, 1 / norm)) or 1e-6
             absolute = max(accuracy * strength, 1e-14 if problem.drives else 0)
             if steady:
-                values = evolution.settle(problem, bases, quantity, distinct, absolute, period)
+                values = evolution.settle(problem, bases, quantity, distinct, absolute)
             else:
                 values = evolution.evolve(problem, bases, quantity, distinct, absolute)
             values, seen = values[index], problem.amplitude

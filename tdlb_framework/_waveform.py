@@ -4,8 +4,7 @@ import functools
 import math
 import numbers
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
-from fractions import Fraction
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,11 +14,9 @@ from ._checks import real_number, real_vector
 from ._registry import registry
 from ._sampling import Sampler, constants
 from .engine.arrays import Array
-from .engine.signal import Signal
+from .engine.signal import Signal, common_period
 
 _UNSTATED = {"period": None, "onset": 0.0, "jumps": None, "integral": None}
-# Periods are commensurate if their ratio is a fraction of whole numbers up to this.
-_MAX_DENOMINATOR = 100
 
 
 class Waveform(ABC):
@@ -133,22 +130,6 @@ def as_signal(source: Waveform, label: str) -> Signal:
     )
 
 
-def common_period(periods: Iterable[float | None]) -> float | None:
-    """The shortest period that all share; 0 if all are constant; None if there is none."""
-    common = 0.0
-    for period in periods:
-        if period is None:
-            return None
-        if period and common and period != common:
-            longer, shorter = max(period, common), min(period, common)
-            ratio = Fraction(longer / shorter).limit_denominator(_MAX_DENOMINATOR)
-            if abs(ratio * shorter - longer) > 1e-14 * longer:
-                return None
-            common = longer * ratio.denominator
-        common = common or period
-    return common
-
-
 _NONE = np.empty(0)
 
 
@@ -224,7 +205,7 @@ class _Combination(Waveform):
         if all(signal.jumps is None for _, _, signal in self._parts):
             return None
         stop = math.inf if self.period is None else self.onset + self.period
-        found = set()
+        found: set[float] = set()
         for _, delay, signal in self._parts:
             marks = _NONE if signal.jumps is None else signal.jumps
             if signal.period and (marks >= signal.onset).any():
@@ -275,10 +256,11 @@ class _Sum(_Combination):
         return _shaped(total, t)
 
     def __repr__(self) -> str:
-        return " + ".join(
-            f"{f'{scale:g} * ' if scale != 1 else ''}{term!r}{f'.delay({delay:g})' if delay else ''}"
-            for scale, delay, term in self.terms
-        )
+        def shown(scale: float, delay: float, term: Waveform) -> str:
+            delayed = f"{term!r}.delay({delay:g})" if delay else repr(term)
+            return delayed if scale == 1 else f"{scale:g} * {delayed}"
+
+        return " + ".join(shown(*term) for term in self.terms)
 
 
 class _Product(_Combination):

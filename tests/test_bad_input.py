@@ -107,7 +107,7 @@ def test_work_past_the_limits_is_refused_with_its_estimate():
     sim = tdlb.Simulation(random_junction(0, 60), {"L": bias}, beta=5)
     with pytest.raises(ValueError, match=r"2\.0e\+08 sidebands.* limit is 1,000,000"):
         sim.measure("dc_current")
-    with pytest.raises(MemoryError, match="needs about .* GiB"):
+    with pytest.raises(MemoryError, match=r"needs about .* GiB"):
         sim.measure("lesser", np.linspace(0, 1, 20_000))
     with pytest.raises(ValueError, match=r"time steps.* limit is"):
         sim.measure("current", [1e13])

@@ -313,5 +313,5 @@ for call in (lambda: tdlb.from_kwant(None),
         print(error)
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    command = "pip install --no-build-isolation --config-settings=--build-option=--cython kwant"
+    command = "--use-pep517 --no-build-isolation --config-settings=--build-option=--cython kwant"
     assert done.stdout.count(command) == 2, done.stderr

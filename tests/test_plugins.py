@@ -131,7 +131,8 @@ def test_a_broken_installed_plugin_is_reported_and_the_rest_work(tmp_path):
         "import tdlb_framework as tdlb\n@tdlb.hookimpl\n"
         "def tdlb_waveforms():\n    return {'seven': lambda: 7}\n"
     )
-    code = "import tdlb_framework as t; print(t.waveform('seven')(1), t.waveform('constant', value=2)(1))"
+    code = "from tdlb_framework import waveform as w\n"
+    code += "print(w('seven')(1), w('constant', value=2)(1))"
     environment = {**os.environ, "PYTHONPATH": str(tmp_path)}
     run = subprocess.run(
         [sys.executable, "-c", code], env=environment, capture_output=True, text=True

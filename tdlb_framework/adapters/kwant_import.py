@@ -7,7 +7,7 @@ from typing import Any
 _MISSING = """\
 this needs Kwant, which cannot be imported ({error}). With a C compiler, install it by
     pip install numpy scipy cython setuptools wheel tinyarray
-    pip install --no-build-isolation --config-settings=--build-option=--cython kwant"""
+    pip install --use-pep517 --no-build-isolation --config-settings=--build-option=--cython kwant"""
 
 
 def import_kwant() -> Any:

@@ -26,3 +26,14 @@ def blocks(count: int, numbers_each: int, budget: int = 2**19) -> Iterator[slice
     """Slices of range(count), each holding about `budget` numbers."""
     step = max(1, budget // max(1, numbers_each))
     return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+def mix(weights: Array, stack: Array) -> Array:
+    """Σ_n weights[m, n] stack[n], for a stack of any shape."""
+    mixed = real_times(weights, stack.reshape(len(stack), -1))
+    return mixed.reshape(len(weights), *stack.shape[1:])
+
+
+def side_by_side(stack: Array) -> Array:
+    """A stack (n, rows, columns) as one matrix (rows, n × columns)."""
+    return stack.swapaxes(0, 1).reshape(stack.shape[1], -1)

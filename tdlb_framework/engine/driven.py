@@ -8,20 +8,21 @@ On each panel the propagator is taken out. What remains is an integral for σ an
 convolution with the Fermi kernel for P, so the fast poles do not limit the step.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
-from numpy.polynomial import legendre
 
 from . import panels, propagator, scattering, transient
-from .arrays import EPS, Array, blocks, dagger, real_times
+from .arrays import EPS, Array, dagger, mix, side_by_side
 from .fermi import decay
-from .pacer import Pacer
+from .pacer import Pacer, require_steps
 from .problem import Basis, Problem, norm_bound
 from .propagator import Propagator
-from .quantities import Currents, Quantity
+
+ORDER = 32
+_CACHE_BYTES = 2**28  # for the propagators of one period
 
 
 @dataclass
@@ -47,10 +48,21 @@ class Panel:
 
 
 class Driven:
-    """The equations above. Energies are measured from `centre`, the middle of the spectrum."""
+    """The equations above. Energies are measured from `centre`, the middle of the spectrum.
+
+    Times up to `horizon` can be reached. With `cycle`, the onset and the period of all
+    signals, the propagators of one period are kept. `lasting` sums their series to rounding,
+    as a long-time limit needs.
+    """
 
     def __init__(
-        self, problem: Problem, bases: Sequence[Basis], horizon: float, accuracy: float
+        self,
+        problem: Problem,
+        bases: Sequence[Basis],
+        horizon: float,
+        accuracy: float,
+        cycle: tuple[float, float] | None = None,
+        lasting: bool = False,
     ) -> None:
         self.problem, self.bases, self.accuracy = problem, bases, accuracy
         self.coupling = np.hstack(problem.device.couplings)
@@ -63,15 +75,16 @@ class Driven:
         for device in devices:
             matrix = device.hamiltonian - 0.5j * width - self.centre * np.eye(len(width))
             self._static.append((propagator.compact(matrix), propagator.compact(dagger(matrix))))
-        self._drives = [propagator.compact(matrix) for matrix, _ in problem.drives]
+        matrices = [matrix for matrix, _ in problem.drives]
+        self._series = propagator.Series(matrices, len(width), 0 if lasting else 1e-3 * accuracy)
 
         damping = norm_bound(width)
         radius = np.ptp(spectrum) / 2 + damping / 2
         # A tall pulse shortens the panels where it acts; it need not shorten them all.
         radius += min(radius, sum(signal.peak for _, signal in problem.drives))
         detuning = abs(self.centre - problem.mu) + problem.fermi.ripple
-        self.rule = panels.rule(32)
-        self._reach = min(panels.reach(32, accuracy / 100) / 2, 12.0)
+        self.rule = panels.rule(ORDER)
+        self._reach = min(panels.reach(ORDER, accuracy / 100) / 2, 12.0)
         rate = max(radius, (radius + detuning) / 2, damping * self._reach / 5, 1 / horizon)
         self.longest = self._reach / rate
         self._radius = float(np.ptp(spectrum) / 2 + damping / 2)
@@ -79,7 +92,9 @@ class Driven:
             accuracy, problem.slowest(bases, horizon), radius + detuning + problem.amplitude
         )
         self._tables: dict[float, tuple[Array, Array, Array]] = {}
-        self._recent: list[tuple[bool, Array, Propagator]] = []
+        self._recent: list[tuple[bool, Propagator]] = []
+        self._cycle, self._room = cycle, _CACHE_BYTES
+        self._repeating: dict[tuple[float, float], Propagator] = {}
 
     def state(self, density: Array, time: float = 0.0) -> State:
         """The state with this ρ, and the memory of the undriven device at `time`."""
@@ -98,20 +113,33 @@ class Driven:
             signals, start, stop, self.rule, self.longest, self.accuracy, tallest=self.poles.ceiling
         )
 
+    def stretches(self, start: float, stop: float) -> Iterator[tuple[float, float, float]]:
+        """Cuts [start, stop] into shift + [first, last], so that each period reuses the first."""
+        require_steps(stop - start, self.longest)
+        onset, period = self._cycle or (math.inf, 0.0)
+        span = period and period * math.ceil(4 * self.longest / period)
+        if not span or stop < onset + 1.2 * span:
+            yield 0.0, start, stop
+            return
+        if start < onset:
+            yield 0.0, start, onset
+        for count in range(math.ceil((stop - onset) / span - 1e-10)):
+            yield count * span, onset, min(onset + span, stop - count * span)
+
     def run(self, state: State, pacer: Pacer, stop: float) -> Iterator[Panel]:
         """Advance `state` to `stop` in place, yielding each panel before it is crossed."""
         while pacer.time < stop:
             pacer.propose(stop)
             while True:
-                panel, error = self._attempt(state, pacer)
-                if pacer.judge(error) and panel:
+                panel, error, response = self._attempt(state, pacer)
+                if pacer.judge(error, response) and panel:
                     break
             yield panel
             self._cross(state, panel)
             pacer.accept(error)
 
-    def _attempt(self, state: State, pacer: Pacer) -> tuple[Panel | None, float]:
-        """The panel on offer and its error; no panel if a cheap test already fails."""
+    def _attempt(self, state: State, pacer: Pacer) -> tuple[Panel | None, float, bool]:
+        """The panel on offer, unless it fails; its error; and whether that is in the response."""
         rule, length, acting = self.rule, pacer.length, bool(pacer.time >= 0)
         phases, error = pacer.phases()
         biased = [a for a, bias in enumerate(self.problem.biases) if bias and acting]
@@ -131,23 +159,25 @@ class Driven:
         if pace > 1.25 * self._reach:
             error = max(error, 2 * pacer.accuracy)
         if error > pacer.accuracy and not pacer.smallest:
-            return None, error
+            return None, error, False
         try:
-            moving = self._propagator(acting, strengths, length, 4 * EPS * abs(pacer.time))
+            moving = self._propagator(pacer, strengths)
         except propagator.Diverged:
-            return None, 2 * pacer.accuracy
+            if pacer.smallest:
+                raise
+            return None, 2 * pacer.accuracy, False
 
         history, local, _ = self.table(moving.length)
         rates, weights = self.poles.rates, self.poles.weights
         sources = moving.sources * factors[:-1, None].conj()
         tail = history @ (1 / rates)
-        past = _mix(history, state.memory) + tail[:, None, None] * self.coupling
-        amplitudes = _apply(moving.entering, past) + _mix(local, sources)
+        past = mix(history, state.memory) + tail[:, None, None] * self.coupling
+        amplitudes = _apply(moving.entering, past) + mix(local, sources)
         # The real part of Σ w/ν diverges, and drops out of every observable.
         turn = 1j * np.sum(weights / rates).imag
         amplitudes += (turn - tail)[:, None, None] * sources
-        start = moving.entering @ (_mix(weights[None], state.memory)[0] + turn * self.coupling)
-        mismatch = np.abs(_mix(rule.at_start[None], amplitudes)[0] - start).max(initial=0)
+        start = moving.entering @ (mix(weights[None], state.memory)[0] + turn * self.coupling)
+        mismatch = np.abs(mix(rule.at_start[None], amplitudes)[0] - start).max(initial=0)
         scale = np.abs(self.coupling).max(initial=0) or 1.0
         noise *= 1 + float(np.abs(amplitudes).max(initial=0)) / scale + float(np.abs(tail).max())
         rough = max(rule.roughness(amplitudes), rule.roughness(sources))
@@ -155,21 +185,23 @@ class Driven:
         if mismatch / scale - noise > pacer.accuracy:
             error = max(error, float(mismatch) / scale - noise)
         if error > pacer.accuracy and not pacer.smallest:
-            return None, error
+            return None, error, True
         density = moving.entering @ state.density @ dagger(moving.entering)
         arrived = _apply(moving.leaving, sources)
-        return Panel(
-            pacer.time, pacer.end, moving, factors, sources, arrived, amplitudes, density
-        ), error
+        return (
+            Panel(pacer.time, pacer.end, moving, factors, sources, arrived, amplitudes, density),
+            error,
+            True,
+        )
 
     def _cross(self, state: State, panel: Panel) -> None:
         moving, rule, rates = panel.propagator, self.rule, self.poles.rates
         weighted = panel.amplitudes * (-1j * moving.length * rule.weights)[:, None, None]
-        gain = _columns(weighted) @ dagger(_columns(panel.sources))
+        gain = side_by_side(weighted) @ dagger(side_by_side(panel.sources))
         density = panel.density + gain + dagger(gain)
         state.density = moving.leaving @ density @ dagger(moving.leaving)
         last = self.coupling * panel.factors[-1].conj()
-        memory = _mix(self.table(moving.length)[2], panel.arrived[::-1] - last)
+        memory = mix(self.table(moving.length)[2], panel.arrived[::-1] - last)
         fading = decay(moving.length * rates)
         slow = np.abs(fading) > 0.01 * EPS
         inverse = 1 / rates[slow, None, None]
@@ -190,114 +222,30 @@ class Driven:
             )
         return self._tables[length]
 
-    def _propagator(
-        self, acting: bool, strengths: Array, length: float, slack: float
-    ) -> Propagator:
-        """The propagator of this panel. Where the drive stands still, the last ones serve again."""
-        for was_acting, old, moving in self._recent:
-            same = was_acting == acting and abs(moving.length - length) <= slack
-            if same and np.abs(old - strengths).max(initial=0) <= 8 * EPS:
+    def _propagator(self, pacer: Pacer, strengths: Array) -> Propagator:
+        """The propagator of the panel on offer. A still or repeating drive reuses earlier ones."""
+        acting, key = bool(pacer.time >= 0), (pacer.time, pacer.length)
+        if key in self._repeating:
+            return self._repeating[key]
+        for was_acting, moving in self._recent:
+            same = abs(moving.length - pacer.length) <= 4 * EPS * abs(pacer.time)
+            if was_acting == acting and same and _equal(moving.strengths, strengths):
                 return moving
-        drives = self._drives if acting else []
-        moving = Propagator(
-            self._static[acting], drives, strengths, self.coupling, self.rule, length
-        )
-        self._recent = [(acting, strengths, moving), *self._recent[:1]]
+        static = self._static[acting]
+        moving = Propagator(self._series, static, strengths, self.coupling, self.rule, pacer.length)
+        self._recent = [(acting, moving), *self._recent[:2]]
+        if self._cycle and pacer.time >= self._cycle[0]:
+            self._room -= moving.nbytes + 2000
+            if self._room > 0:
+                self._repeating[key] = moving
         return moving
 
-    @cached_property
-    def _integration(self) -> Array:
-        """Takes values at the nodes to the Legendre coefficients of their integral from 0."""
-        return legendre.legint(self.rule.analysis, lbnd=-1, scl=0.5)
 
-    def read(self, panel: Panel, quantity: Quantity, offsets: Array) -> Array:
-        """A quantity at `offsets` from the start of a panel."""
-        rule, moving = self.rule, panel.propagator
-        direct = len(offsets) <= rule.order and not isinstance(quantity, Currents)
-        fractions = offsets / moving.length if direct else rule.nodes
-        weights = legendre.legvander(2 * fractions - 1, rule.order) @ self._integration
-        gains = _mix(moving.length * weights, -1j * panel.amplitudes @ dagger(panel.sources))
-        if isinstance(quantity, Currents):
-            weighted = moving.exits
-            if quantity.operator is not None:
-                weighted = moving.projected(dagger(self.coupling) @ quantity.operator)
-            gains += panel.density / 2
-            entering = np.einsum("mbj,mjb->mb", weighted, panel.amplitudes) * panel.factors[:-1]
-            leaving = np.einsum("mbj,mbj->mb", weighted @ gains, moving.exits.conj())
-            if quantity.operator is None:
-                leaving *= 2
-            else:
-                leaving += np.einsum("mbj,mbj->mb", moving.exits @ gains, weighted.conj())
-            values = (2 * entering.imag - leaving.real) @ self.member.T
-        else:
-            turns = moving.at(fractions)
-            densities = turns @ (panel.density + gains + dagger(gains)) @ dagger(turns)
-            values = quantity.of(densities + 0.5 * np.eye(len(panel.density)))
-        if direct:
-            return values
-        parts = blocks(len(offsets), rule.order)
-        carry = (panels.interpolation(rule.order, offsets[part] / moving.length) for part in parts)
-        return np.concatenate([real_times(each, values) for each in carry])
-
-    def measure(self, state: State, quantity: Quantity, start: float, times: Array) -> Array:
-        """Advance from `start` through sorted `times`, and read a quantity at each."""
-        results, done = [], 0
-        stop = times[-1] if times[-1] > start else start + 1e-3 * self.longest
-        for panel in self.run(state, self.pacer(start, stop), stop):
-            reached = int(np.searchsorted(times, panel.end, "right"))
-            if reached > done:
-                results.append(self.read(panel, quantity, times[done:reached] - panel.start))
-                done = reached
-        return np.concatenate(results)
-
-    def periodic_state(self, start: float, period: float) -> State:
-        """The state at `start` that one period leaves unchanged."""
-        stop, first = start + period, self.equilibrium()
-        state = State(first.density, first.memory)
-        across, turn, count = np.eye(len(first.density), dtype=complex), 1.0 + 0j, 0
-        for panel in self.run(state, self.pacer(start, stop), stop):
-            across, turn, count = (
-                panel.propagator.across @ across,
-                turn * panel.factors[-1],
-                count + 1,
-            )
-        memory = state.memory.copy()
-        for pole, fading in enumerate(decay(period * self.poles.rates)):
-            for channels in self.member > 0 if abs(fading) > EPS else ():
-                if channels.any():
-                    step = fading * np.asarray(turn)[channels][0] * across
-                    change = (state.memory[pole] - first.memory[pole])[:, channels]
-                    memory[pole][:, channels] += np.linalg.solve(
-                        np.eye(len(step)) - step, step @ change
-                    )
-
-        state = State(first.density, memory)
-        for _ in self.run(state, self.pacer(start, stop), stop):
-            pass
-        # Sum U^n δσ U^n† by doubling. A trace of damping keeps dark modes from summing rounding.
-        change = state.density - first.density
-        across *= 1 - 64 * EPS * count
-        while np.abs(across).max() > 1e-9:
-            change += across @ change @ dagger(across)
-            across = across @ across
-            if not np.abs(across).max() < 1e3:
-                raise ArithmeticError("the periodic state of the driven device did not converge")
-        return State(first.density + change, memory)
-
-
-def _mix(weights: Array, stack: Array) -> Array:
-    """Σ_n weights[m, n] stack[n]."""
-    return real_times(weights, stack.reshape(len(stack), -1)).reshape(
-        len(weights), *stack.shape[1:]
-    )
-
-
-def _columns(stack: Array) -> Array:
-    """A stack (n, N, channels) side by side, as (N, n × channels)."""
-    return stack.swapaxes(0, 1).reshape(stack.shape[1], -1)
+def _equal(first: Array, second: Array) -> bool:
+    return bool(np.abs(first - second).max(initial=0) <= 8 * EPS)
 
 
 def _apply(matrix: Array, stack: Array) -> Array:
     """matrix @ stack, as one product."""
-    product = (matrix @ _columns(stack)).reshape(len(matrix), len(stack), stack.shape[2])
+    product = (matrix @ side_by_side(stack)).reshape(len(matrix), len(stack), stack.shape[2])
     return np.ascontiguousarray(product.swapaxes(0, 1))

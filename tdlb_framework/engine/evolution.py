@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from . import transient, two_time
+from . import driven_readout, floquet, transient, two_time
 from .arrays import Array
 from .driven import Driven
 from .problem import Basis, Problem
@@ -30,8 +30,8 @@ def evolve(
             moving = transient.response(problem, basis, quantity.readout, later, accuracy)
             result[before:] += basis.weight * (resting + moving)
     if len(later) and problem.drives:
-        driven = Driven(problem, bases, later[-1], accuracy)
-        result[before:] = driven.measure(driven.equilibrium(), quantity, 0.0, later)
+        driven = Driven(problem, bases, later[-1], accuracy, problem.cycle)
+        result[before:] = driven_readout.measure(driven, driven.equilibrium(), quantity, 0.0, later)
     return result
 
 
@@ -41,24 +41,23 @@ def settle(
     quantity: Quantity,
     times: Array,
     accuracy: float,
-    period: float | None,
 ) -> Array:
-    """The long-time limit of a quantity, continued to all times. A drive needs the `period`."""
+    """The long-time limit of a quantity, continued to all times."""
     result = np.zeros((len(times), *quantity.shape))
     if not problem.drives:
         for basis in bases:
             moving = transient.response(problem, basis, quantity.readout, times, accuracy, True)
             result += basis.weight * (quantity.equilibrium(problem, basis.modes) + moving)
         return result
-    assert period is not None
+    assert problem.cycle is not None
+    onset, period = problem.cycle
     # A drive may light a dark mode, so nothing bounds the narrowest width from below.
     horizon = max(period, 1 / (accuracy * (problem.device.total_width or 1.0)))
-    driven = Driven(problem, bases, horizon, accuracy)
-    onset, period = max(signal.onset for signal in problem.signals), period or driven.longest
+    driven = Driven(problem, bases, horizon, accuracy, problem.cycle, lasting=True)
+    period = period or driven.longest
     phases, index = np.unique((times - onset) % period, return_inverse=True)
-    return driven.measure(driven.periodic_state(onset, period), quantity, onset, onset + phases)[
-        index
-    ]
+    state = floquet.periodic_state(driven, onset, period)
+    return driven_readout.measure(driven, state, quantity, onset, onset + phases)[index]
 
 
 def green(

@@ -141,7 +141,8 @@ def decay(exponents: Array) -> Array:
 
 def _bands(low: float, high: float, spacing: float, accuracy: float, amplitude: float) -> Poles:
     """Gauss rules for [low, high], [high, 4 high], ... until the rest is below the accuracy."""
-    rates, weights = [], []
+    rates: list[Array] = []
+    weights: list[Array] = []
     while not rates or amplitude > accuracy * low:
         share = min(2.0, amplitude / low) if low else 2.0
         order = max(1, math.ceil(math.log(8 * share / accuracy, 9)))

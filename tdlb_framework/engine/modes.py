@@ -1,5 +1,6 @@
 """The eigenmodes of H_eff = H − (i/2) Σ_α W_α W_α†, dark and defective ones included."""
 
+import threading
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
@@ -120,10 +121,15 @@ class Device:
         self.total_width = float(sum(np.vdot(each, each).real for each in couplings))
         self.channels = sum(each.shape[1] for each in couplings)
         self._quenched: Device | None = None
+        self._modes: Modes | None = None
+        self._lock = threading.Lock()
 
-    @cached_property
+    @property
     def modes(self) -> Modes:
-        return Modes(self.hamiltonian, self.couplings, self._schur)
+        if self._modes is None:
+            with self._lock:  # the threads of a worker share one diagonalisation
+                self._modes = self._modes or Modes(self.hamiltonian, self.couplings, self._schur)
+        return self._modes
 
     def quenched(self, quench: Array) -> "Device":
         """The device with H + u. The last one is kept, for sweeps that repeat a quench."""

@@ -7,11 +7,22 @@ import numpy as np
 
 from .arrays import EPS, Array
 from .panels import Rule, interpolation
-from .signal import Profile, Signal, TooRough
+from .profile import Profile
+from .signal import Signal, TooRough
 
 _WINDOW = 128  # panels whose profiles are held at once
 MAX_STEPS = 10_000_000
 _RUNG = math.sqrt(2)
+
+
+def require_steps(span: float, longest: float) -> None:
+    """Refuse a span that would take days to step through."""
+    if span > MAX_STEPS * longest:
+        raise ValueError(
+            f"a span of {span:.3g} needs about {span / longest:.1e} time steps, and the limit is "
+            f"{MAX_STEPS:,}; ask for earlier times, or state the period of a bias, so that only "
+            "one period is stepped through"
+        )
 
 
 class TooTall(Exception):
@@ -42,12 +53,7 @@ class Pacer:
         first: float = math.inf,
         tallest: float = math.inf,
     ) -> None:
-        if stop - start > MAX_STEPS * longest:
-            raise ValueError(
-                f"a span of {stop - start:.3g} needs about {(stop - start) / longest:.1e} time "
-                f"steps, and the limit is {MAX_STEPS:,}; ask for earlier times, or state the "
-                "waveform's period, so that only one period is stepped through"
-            )
+        require_steps(stop - start, longest)
         self.time, self.length = start, 0.0
         self._signals, self._stop, self._rule, self._tallest = signals, stop, rule, tallest
         self._longest = self._ceiling = longest
@@ -90,8 +96,11 @@ class Pacer:
         self.accuracy = max(self._wanted, self.noise, self._earlier_noise)
         return phases, error
 
-    def judge(self, error: float) -> bool:
-        """Whether `error` is within the accuracy. If it is not, offer a shorter panel."""
+    def judge(self, error: float, response: bool = False) -> bool:
+        """Whether `error` is within the accuracy. If it is not, offer a shorter panel.
+
+        Only an error in the `response`, not in the signals, can come from a t log t.
+        """
         excess = error / self.accuracy
         if excess <= 1 or self.smallest:
             return True
@@ -104,7 +113,7 @@ class Pacer:
         if 0 < last - first <= 4:
             self.end, self._ends_on_break = float(self._breaks[first]), True
             self.length = self.end - self.time
-        elif self.time == self._last_break and last <= first:
+        elif response and self.at_break and last <= first:
             self._first = self.length * max(0.6 / excess, 1e-4)
             self._offer(self._first, self.end)
         else:
@@ -116,7 +125,7 @@ class Pacer:
         """Move past the panel on offer. The smaller its `error`, the sooner the panels grow."""
         excess = max(0.0, error - self.noise) / self.accuracy
         self._earlier_noise = self.noise
-        if self.time == self._last_break and not self._failures and excess < 0.1:
+        if self.at_break and not self._failures and excess < 0.1:
             self._first = min(self._first_limit, self._first * (8 if excess < 1e-2 else 2))
         self._streak += 1
         if self.length * _RUNG > self._ceiling and (excess < 1e-4 or self._streak % 8 == 0):

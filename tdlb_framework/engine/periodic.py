@@ -50,7 +50,7 @@ class Orbit:
         phases: Array,
     ) -> None:
         self.stepper, self.readout, self.period = stepper, readout, period
-        self.values = np.zeros((len(phases), *readout.shape), readout.dtype)
+        self.values: Array = np.zeros((len(phases), *readout.shape), readout.dtype)
         self.mesh: list[Piece] = []
         self.turn = np.zeros(len(stepper.channels))
         density = np.zeros((stepper.size, stepper.size), complex)
@@ -79,7 +79,7 @@ class Orbit:
         subset = alive if len(alive) < stepper.size else None
 
         def evaluate(points: Array) -> Array:
-            values = np.empty((len(points), *readout.shape), readout.dtype)
+            values: Array = np.empty((len(points), *readout.shape), readout.dtype)
             for part in blocks(len(points), len(alive)):
                 turns = decay(1j * points[part, None] * energies)
                 values[part] = readout.free(density, turns, subset)
@@ -88,7 +88,7 @@ class Orbit:
         rate = math.hypot(np.ptp(energies.real), 2 * energies.imag.min())
         length = panels.reach(order, stepper.accuracy) / max(rate, 1e-3 * stepper.bandwidth)
         cells, index, counts = np.unique(times // length, return_inverse=True, return_counts=True)
-        result = np.empty((len(times), *readout.shape), readout.dtype)
+        result: Array = np.empty((len(times), *readout.shape), readout.dtype)
         lonely = counts[index] <= order
         result[lonely] = evaluate(times[lonely])
         members, ends = np.argsort(index), np.cumsum(counts)

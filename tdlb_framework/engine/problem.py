@@ -8,7 +8,7 @@ import numpy as np
 from .arrays import EPS, Array, dagger
 from .fermi import Fermi
 from .modes import Device, Modes
-from .signal import Signal
+from .signal import Signal, common_period
 
 # Modes better conditioned than this are always used as they are.
 _WELL_CONDITIONED = 30
@@ -51,6 +51,14 @@ class Problem:
     def signals(self) -> list[Signal]:
         """The biases, then the drives."""
         return [each for each in self.biases if each] + [each for _, each in self.drives]
+
+    @property
+    def cycle(self) -> tuple[float, float] | None:
+        """The onset and the period that all signals share, if they do."""
+        period = common_period(signal.period for signal in self.signals)
+        if period is None:
+            return None
+        return max((signal.onset for signal in self.signals), default=0.0), period
 
     @property
     def amplitude(self) -> float:

@@ -15,7 +15,8 @@ from .stepper import Panel, Stepper
 class Traces:
     """A few numbers Re Σ_jk A_jk Y_jk + Im Σ_cj d_cj p_cj, at a cost of N² each.
 
-    `weights` holds the Hermitian A, as (numbers, modes, modes); `direct` holds d, as (numbers, channels, modes).
+    `weights` holds the Hermitian A, as (numbers, modes, modes).
+    `direct` holds d, as (numbers, channels, modes).
     """
 
     dtype: type = float
@@ -23,8 +24,8 @@ class Traces:
     def __init__(self, stepper: Stepper, weights: Sequence[Array], direct: Array) -> None:
         self._stepper, self._weights, self._direct = stepper, weights, direct
         self.shape: tuple[int, ...] = (len(weights),)
-        pairs = zip_longest(weights[::2], weights[1::2], fillvalue=0)
-        self._paired = [0.5 * first + 0.5j * second for first, second in pairs]
+        pairs = zip_longest(weights[::2], weights[1::2], fillvalue=np.zeros(1))
+        self._paired: list[Array] = [0.5 * first + 0.5j * second for first, second in pairs]
         self.products = len(weights)  # matrix-vector products for one time
 
     def within(self, panel: Panel, offsets: Array) -> Array:

@@ -49,8 +49,8 @@ class Remnant:
         kept = lasting & (np.abs(sources).max(axis=(1, 2)) > self._negligible)
         self._sources, self._rates = sources[kept], stepper.poles.rates[kept]
         self._whole = np.zeros_like(self._sources)  # b after one period
-        for _, _, self._whole in self._integrate():
-            pass
+        for _, _, end in self._integrate():
+            self._whole = end
 
     def state(self, cycles: float) -> State:
         """The whole state after this many periods."""
@@ -66,7 +66,7 @@ class Remnant:
         form, without the poles and the modes that have died by then.
         """
         stepper, period = self._stepper, self._orbit.period
-        result = np.zeros((len(cycles), *self._readout.shape), self._readout.dtype)
+        result: Array = np.zeros((len(cycles), *self._readout.shape), self._readout.dtype)
         origins = 2.0 ** np.floor(np.log2(cycles + 1)) - 1
         epochs = []
         for origin in np.unique(origins):
@@ -134,7 +134,7 @@ class Remnant:
         amplitudes = np.zeros((len(phases), len(stepper.channels), stepper.size), complex)
         for c in range(len(stepper.channels)):
             amplitudes[:, c, epoch.modes] = (fading[:, :, c] @ epoch.sources[:, c]) * turns
-        total = readout.direct(amplitudes).astype(readout.dtype)
+        total: Array = readout.direct(amplitudes).astype(readout.dtype)
 
         right = real_times(carry, responses.reshape(len(responses), -1))
         right = right.reshape(-1, *responses.shape[1:])

@@ -6,7 +6,8 @@ from functools import lru_cache
 import numpy as np
 
 from .arrays import EPS, Array
-from .signal import Profile, Signal
+from .profile import Profile
+from .signal import Signal
 
 MAX_SIDEBANDS = 1_000_000
 _MAX_SAMPLES = 2**22

@@ -216,7 +216,7 @@ class Stepper:
                 error = max(error, rule.roughness(amplitudes))
                 # The last terms underrate a singularity at the start; the known value shows it.
                 worst = max(error, float(np.abs(mismatch).max()))
-                if pacer.judge(worst - 256 * EPS * float(np.abs(start).max())):
+                if pacer.judge(worst - 256 * EPS * float(np.abs(start).max()), response=True):
                     break
             yield Panel(pacer.time, pacer.end >= stop, table, phases, amplitudes, state.density)
             self._cross(state, table, phases, shifts, amplitudes)

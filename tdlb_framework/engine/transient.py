@@ -75,7 +75,7 @@ class _Run:
     ) -> None:
         self._stepper, self._readout, self._times, self._steady = stepper, readout, times, steady
         self._state = stepper.initial_state(not steady, quench_density)
-        self._result = np.zeros((len(times), *readout.shape), readout.dtype)
+        self._result: Array = np.zeros((len(times), *readout.shape), readout.dtype)
 
     def direct(self) -> Array:
         stop = self._times[-1]

@@ -17,7 +17,7 @@ from .fermi import decay
 def green(
     driven: Driven, state: State, start: float, t1: Array, t2: Array, orbitals: Array, greater: bool
 ) -> Array:
-    """G of shape (t1, t2, orbitals, orbitals), for sorted distinct times, from a state at `start`."""
+    """G as (t1, t2, orbitals, orbitals), for sorted distinct times, from a state at `start`."""
     size, count = len(state.density), len(orbitals)
     rates = driven.poles.rates
     result = np.empty((len(t1), len(t2), count, count), complex)

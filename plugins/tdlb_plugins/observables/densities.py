@@ -44,7 +44,7 @@ def bond_current(sim: tdlb.Simulation, times: Times) -> DataArray:
     """The particle current along each hopping, from its orbital `source` to its `target`."""
     times = needed(times, "bond_current")
     on = times > 0
-    terms = [(sim.junction.hamiltonian, np.ones(len(times)))]
+    terms: list[tuple[Any, Any]] = [(sim.junction.hamiltonian, np.ones(len(times)))]
     if sim.quench is not None:
         terms.append((sim.quench, 1.0 * on))
     for matrix, waveform in sim.drive:

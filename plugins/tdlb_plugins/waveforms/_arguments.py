@@ -9,7 +9,7 @@ import tdlb_framework as tdlb
 def check(
     waveform: tdlb.Waveform, positive: tuple[str, ...] = (), free: tuple[str, ...] = ()
 ) -> None:
-    """Require each field but the `free` ones to be a finite real number, and some to be positive."""
+    """Require each field but the `free` ones to be finite and real, and some to be positive."""
     for name, value in vars(waveform).items():
         plain = type(value) is float or type(value) is int or isinstance(value, numbers.Real)
         if name in free or (plain and math.isfinite(value) and (value > 0 or name not in positive)):

@@ -151,7 +151,7 @@ class Fourier(Waveform):
 
 @dataclass(frozen=True)
 class Square(Waveform):
-    """offset + amplitude for the share `duty` of each cycle of ωt + phase, then offset − amplitude."""
+    """offset ± amplitude: + for the first share `duty` of each cycle of ωt + phase, then −."""
 
     amplitude: float
     omega: float

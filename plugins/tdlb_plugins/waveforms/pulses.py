@@ -145,7 +145,7 @@ class Pulse(_Interval):
 
     def __call__(self, t: ArrayLike) -> Values:
         t = np.asarray(t)
-        return float(self.amplitude) * ((t >= self.start) & (t < self.stop))
+        return np.where((t >= self.start) & (t < self.stop), float(self.amplitude), 0.0)[()]
 
     def integral(self, t: ArrayLike) -> Values:
         now, first = (np.clip(np.asarray(x, float), self.start, self.stop) for x in (t, 0))

@@ -1,0 +1,199 @@
+"""The figures of docs/performance.md: `make bench`, or name sections to run only those.
+
+Each job starts from a new Junction and goes through the public interface at the default
+`tol`. Its answer is then checked, outside the timing, by another route at `tol=1e-8`.
+"""
+
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+from harness import checked, describe_machine, deviation, eig_time, peak_memory, timed
+
+import tdlb_framework as tdlb
+
+sys.path.append(str(Path(__file__).parent.parent / "tests"))
+import slow_solver
+
+wave = tdlb.waveform
+RIBBON = tdlb.geometry("graphene_ribbon", edge="armchair", width=11, length=18)
+AC = wave("harmonic", amplitude=1.0, omega=0.1)
+TIMES = np.linspace(0, 628, 10_000)
+PHASES = np.linspace(-2 * np.pi, 2 * np.pi, 1000)
+
+
+def fresh(junction):
+    return tdlb.Junction(junction.hamiltonian, junction.gamma)
+
+
+def transient(bias=AC, times=TIMES, junction=RIBBON, beta=100, **options):
+    sim = tdlb.Simulation(fresh(junction), {"L": bias, "R": -bias}, beta=beta, **options)
+    return sim.measure("current", times).values
+
+
+def site_basis(bias=AC, times=TIMES, junction=RIBBON, beta=100):
+    """The solver for driven devices, which works without the eigenbasis."""
+    idle = [(np.eye(len(junction.hamiltonian)), 0.0)]
+    return transient(bias, times, junction, beta, drive=idle, tol=1e-8)
+
+
+def tighter(**job):
+    return transient(**job, tol=1e-8)
+
+
+def pump(junction, phi, **options):
+    left = wave("biharmonic", offset=1.0, a1=0.5, a2=0.5, omega=1, p2=1, phase=phi)
+    right = wave("harmonic", offset=1.0, amplitude=1.0, omega=1)
+    return tdlb.Simulation(junction, {"L": left, "R": right}, beta=100, **options)
+
+
+def header(*columns):
+    print(f"\n| {' | '.join(columns)} |\n{'| --- ' * len(columns)}|")
+
+
+def row(*cells):
+    print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def transient_row(name, check=site_basis, every=37, **job):
+    unit = eig_time(job.get("junction", RIBBON))
+    seconds, result = timed(lambda: transient(**job))
+    error = checked(result[::every], check(**{**job, "times": job.get("times", TIMES)[::every]}))
+    row(name, f"{seconds / unit:.1f} E", f"{seconds:.2f} s", error)
+
+
+def headline():
+    header("job", "cost", "time", "error")
+    transient_row("AC bias, 10,000 times")
+    transient_row("Gaussian pulses", bias=wave("gaussian", amplitude=1, center=100, width=20))
+    transient_row(
+        "the same as a plain function", bias=wave(lambda t: np.exp(-((t - 100) ** 2) / 800))
+    )
+
+    def loop():
+        junction = fresh(RIBBON)
+        return [pump(junction, phi).measure("pump_current") for phi in PHASES]
+
+    def sweep():
+        junction = fresh(RIBBON)
+        return tdlb.sweep(lambda phi: pump(junction, phi).measure("pump_current"), {"phi": PHASES})
+
+    # The zeroth harmonic comes from the time domain, and the pump current from sidebands.
+    means = [pump(RIBBON, phi, tol=1e-8).measure("harmonics", count=0) for phi in PHASES[::83]]
+    expected = [mean.values.real[0] @ [1, -1] for mean in means]
+    for name, job in (("1,000 pump points in a loop", loop), ("the same with `tdlb.sweep`", sweep)):
+        unit, (seconds, result) = eig_time(RIBBON), timed(job)
+        row(name, f"{seconds / unit:.1f} E", f"{seconds:.2f} s", checked(result[::83], expected))
+    for time in (100, 1e6):
+        transient_row(f"one time, t = {time:,.0f}", tighter, times=np.array([time]))
+
+
+def cliffs():
+    header("the AC job, with", "cost", "time", "error")
+    slow, broad = wave("harmonic", amplitude=1.0, omega=1e-3), 1e-3 * np.eye(198)
+    full = tdlb.Junction(RIBBON.hamiltonian, {k: g + broad for k, g in RIBBON.gamma.items()})
+    scattered = np.random.default_rng(0).uniform(0, 1e6, 10_000)
+    noisy = AC(TIMES[::10]) + 0.01 * np.random.default_rng(0).normal(size=1000)
+    transient_row("a slow drive, A/Ω = 1,000", bias=slow)
+    transient_row("that drive over ten of its periods", tighter, bias=slow, times=100 * TIMES)
+    transient_row("a square wave", bias=wave("square", amplitude=1.0, omega=0.1))
+    transient_row("zero temperature", beta=np.inf)
+    transient_row("Γ of full rank", tighter, junction=full)
+    transient_row("times from 10⁶ on", tighter, times=TIMES + 1e6)
+    transient_row("times from 10⁴ on, zero temperature", tighter, times=TIMES + 1e4, beta=np.inf)
+    transient_row("times scattered up to 10⁶", tighter, times=scattered)
+    transient_row("the same at zero temperature", tighter, times=scattered, beta=np.inf)
+    transient_row(
+        "1,000 noisy samples, `tabulated`",
+        tighter,
+        bias=wave("tabulated", times=TIMES[::10], values=noisy),
+    )
+
+
+def growth():
+    header("bias", "ten times the", "time", "peak memory", "of which output", "error")
+    for name, bias in (("periodic", AC), ("plain function", wave(lambda t: np.cos(0.1 * t)))):
+        base = timed(lambda bias=bias: transient(bias))[0]
+        memory = peak_memory(lambda bias=bias: transient(bias))
+        row(name, "(the AC job)", "1", f"{memory / 2**20:.0f} MiB", "0.2 MiB", "")
+        for what, times in (("duration", 10 * TIMES), ("times", np.linspace(0, 628, 100_000))):
+            seconds, result = timed(lambda bias=bias, times=times: transient(bias, times))
+            memory = peak_memory(lambda bias=bias, times=times: transient(bias, times))
+            error = checked(result[::371], tighter(times=times[::371]))
+            output = f"{result.nbytes / 2**20:.1f} MiB"
+            row(name, what, f"× {seconds / base:.1f}", f"{memory / 2**20:.0f} MiB", output, error)
+
+
+def scaling():
+    header("zigzag ribbon", "cost", "time", "peak memory", "error")
+    points = []
+    for length in (11, 21, 41, 81, 149, 199):
+        junction = tdlb.geometry("graphene_ribbon", edge="zigzag", width=10, length=length)
+        unit, (seconds, result) = (
+            eig_time(junction),
+            timed(lambda j=junction: transient(junction=j)),
+        )
+        memory = peak_memory(lambda j=junction: transient(junction=j))
+        error = checked(result[::37], tighter(junction=junction, times=TIMES[::37]))
+        points.append((10 * length, seconds, unit))
+        cost = f"{seconds / unit:.1f} E"
+        row(f"{10 * length:,} atoms", cost, f"{seconds:.2f} s", f"{memory / 2**20:.0f} MiB", error)
+    atoms, jobs, units = np.transpose(points)
+    figure, axes = plt.subplots(figsize=(5.5, 3.8), layout="constrained")
+    axes.loglog(atoms, jobs, "o-", label="whole transient, 10,000 times")
+    axes.loglog(atoms, units, "s--", label="numpy.linalg.eig alone (E)")
+    axes.set(xlabel="atoms in the zigzag ribbon", ylabel="seconds")
+    axes.set_xticks([100, 200, 500, 1000, 2000], ["100", "200", "500", "1,000", "2,000"])
+    axes.legend()
+    figure.savefig("scaling.png", dpi=100)
+
+
+def baseline():
+    """One period by Runge-Kutta, with the fewest Padé poles that reach the default `tol`."""
+    header("job", "baseline", "its poles", "its error", "here", "error", "ratio")
+    field = [(0.05 * tdlb.electric_field(RIBBON, [1, 0]), AC)]
+    few = TIMES[49:1000:50]
+    jobs = {
+        "AC bias, ten periods": ({"L": AC, "R": -AC}, [], 10, TIMES),
+        "uniform AC field, one period": ({}, field, 1, TIMES[:1000]),
+    }
+    for name, (bias, drive, periods, times) in jobs.items():
+
+        def ours(times=times, bias=bias, drive=drive, tol=1e-6):
+            sim = tdlb.Simulation(fresh(RIBBON), bias, beta=100, drive=drive, tol=tol)
+            return sim.measure("current", times).values
+
+        expected = ours(few, tol=1e-8)
+        for poles in (20, 28, 40, 56, 80, 112, 160):
+            options = {"poles": slow_solver.pade_poles(poles), "drive": drive, "rtol": 1e-6}
+            theirs, (result, _) = timed(
+                lambda bias=bias, options=options: slow_solver.solve(
+                    RIBBON, bias, few, beta=100, **options
+                ),
+                repeats=1,
+            )
+            if (error := deviation(result, expected)) < 1e-6:
+                break
+        seconds, result = timed(ours)
+        theirs *= periods
+        mine = checked(result[49:1000:50], expected)
+        row(
+            name,
+            f"{theirs:.0f} s",
+            str(poles),
+            f"{error:.0e}",
+            f"{seconds:.2f} s",
+            mine,
+            f"{theirs / seconds:,.0f}",
+        )
+
+
+if __name__ == "__main__":
+    sections = {each.__name__: each for each in (headline, cliffs, growth, scaling, baseline)}
+    if unknown := set(sys.argv[1:]) - set(sections):
+        raise SystemExit(f"unknown section {unknown.pop()!r}; known: {', '.join(sections)}")
+    transient(times=[1.0])  # imports are not part of a job
+    print(describe_machine(), f"E = {1e3 * eig_time(RIBBON):.0f} ms on the ribbon", sep="")
+    for section in sys.argv[1:] or sections:
+        sections[section]()
