@@ -5,6 +5,7 @@ Each job starts from a new Junction and goes through the public interface at the
 """
 
 import sys
+from functools import partial
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -160,21 +161,20 @@ def baseline():
     }
     for name, (bias, drive, periods, times) in jobs.items():
 
-        def ours(times=times, bias=bias, drive=drive, tol=1e-6):
-            sim = tdlb.Simulation(fresh(RIBBON), bias, beta=100, drive=drive, tol=tol)
+        def ours(times=times, bias=bias, drive=drive, **options):
+            sim = tdlb.Simulation(fresh(RIBBON), bias, beta=100, drive=drive, **options)
             return sim.measure("current", times).values
 
         expected = ours(few, tol=1e-8)
-        for poles in (20, 28, 40, 56, 80, 112, 160):
-            options = {"poles": slow_solver.pade_poles(poles), "drive": drive, "rtol": 1e-6}
-            theirs, (result, _) = timed(
-                lambda bias=bias, options=options: slow_solver.solve(
-                    RIBBON, bias, few, beta=100, **options
-                ),
-                repeats=1,
-            )
-            if (error := deviation(result, expected)) < 1e-6:
-                break
+        poles = next(
+            count
+            for count in range(20, 400, 10)
+            if deviation(ours(few, tol=1e-7, fermi="pade", poles=count), expected) < 8e-7
+        )
+        options = {"poles": slow_solver.pade_poles(poles), "drive": drive, "rtol": 1e-6}
+        job = partial(slow_solver.solve, RIBBON, bias, few, beta=100, **options)
+        theirs, (result, _) = timed(job, repeats=1)
+        error = deviation(result, expected)
         seconds, result = timed(ours)
         theirs *= periods
         mine = checked(result[49:1000:50], expected)

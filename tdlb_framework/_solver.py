@@ -214,8 +214,11 @@ class Solver:
     ) -> Array:
         if times is None:
             raise ValueError("this observable depends on time; pass times")
-        distinct, index = np.unique(real_vector(times, "the times"), return_inverse=True)
-        shape = (len(index), *quantity.shape)
+        distinct = real_vector(times, "the times")
+        shape = (len(distinct), *quantity.shape)
+        index: Array | slice = slice(None)
+        if (distinct[1:] <= distinct[:-1]).any():
+            distinct, index = np.unique(distinct, return_inverse=True)
         require_memory(
             64 * math.prod(shape) + (4000 * self._size**2 if self._problem.drives else 0),
             f"a result of shape {shape}",

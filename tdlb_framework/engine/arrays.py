@@ -22,7 +22,7 @@ def real_times(real: Array, other: Array) -> Array:
     return (real @ np.ascontiguousarray(other).view(float)).view(complex)
 
 
-def blocks(count: int, numbers_each: int, budget: int = 2**19) -> Iterator[slice]:
+def blocks(count: int, numbers_each: int, budget: int = 2**16) -> Iterator[slice]:
     """Slices of range(count), each holding about `budget` numbers."""
     step = max(1, budget // max(1, numbers_each))
     return (slice(start, min(start + step, count)) for start in range(0, count, step))

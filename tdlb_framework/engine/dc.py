@@ -73,7 +73,7 @@ def _weights(modes: Modes) -> Array:
         energies = modes.energies[:size]
         weights = np.zeros((leads, leads, size), complex)
         sizes = np.zeros((size, leads))
-        for rows in blocks(size, size):
+        for rows in blocks(size, size, 2**18):
             inverse = 1 / (energies[rows, None] - energies.conj())
             exits = [out[:, :size][:, rows].T @ out[:, :size].conj() for out in modes.outward]
             for source, inward in enumerate(modes.inward):

@@ -28,7 +28,9 @@ def evolve(
             if basis.modes is not basis.initial:
                 resting = quantity.equilibrium(problem, basis.modes)
             moving = transient.response(problem, basis, quantity.readout, later, accuracy)
-            result[before:] += basis.weight * (resting + moving)
+            moving += resting
+            moving *= basis.weight
+            result[before:] += moving
     if len(later) and problem.drives:
         driven = Driven(problem, bases, later[-1], accuracy, problem.cycle)
         result[before:] = driven_readout.measure(driven, driven.equilibrium(), quantity, 0.0, later)

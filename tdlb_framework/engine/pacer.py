@@ -160,6 +160,7 @@ class Pacer:
 
     def _load(self) -> None:
         """Resolve the signals over the next window."""
+        self._profiles = []
         while True:
             end = self.time + self._window
             end = self._stop if end + self._window / 4 > self._stop else end

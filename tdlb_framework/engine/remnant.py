@@ -46,7 +46,8 @@ class Remnant:
         sources = -stepper.poles.weights[:, None, None] * self._excess
         # The rounding left in the fast poles must not be taken for something that lasts.
         lasting = stepper.poles.rates.real * orbit.period < 40
-        kept = lasting & (np.abs(sources).max(axis=(1, 2)) > self._negligible)
+        kept = np.flatnonzero(lasting & (np.abs(sources).max(axis=(1, 2)) > self._negligible))
+        kept = kept[np.argsort(stepper.poles.rates.real[kept])]  # the longest-lived first
         self._sources, self._rates = sources[kept], stepper.poles.rates[kept]
         self._whole = np.zeros_like(self._sources)  # b after one period
         for _, _, end in self._integrate():
@@ -86,7 +87,8 @@ class Remnant:
 
             powers = self._powers(np.array([origin]))[0, ..., None]
             sources = self._sources[..., alive] * turns[alive] * powers
-            live = np.flatnonzero(np.abs(sources).max(axis=(1, 2), initial=0) > self._negligible)
+            sizes = np.abs(sources).max(axis=(1, 2), initial=0)
+            live = np.arange(1 + np.flatnonzero(sizes > self._negligible).max(initial=-1))
             if len(live):
                 epochs.append(_Epoch(origin, live, alive, sources[live]))
 
@@ -103,10 +105,11 @@ class Remnant:
             responses = self._at_nodes(piece, start)
             for epoch in epochs:
                 chosen = inside[origins[inside] == epoch.origin]
-                own = np.ascontiguousarray(responses[:, epoch.poles]) if len(chosen) else responses
+                own = responses[:, : len(epoch.poles)]
                 for part in blocks(len(chosen), own[0].size):
                     some = chosen[part]
                     result[some] += self._fed(epoch, piece, own, cycles[some], phases[some])
+            del responses, own
         return result
 
     def _rows(self, cycles: float, modes: Array) -> Array:
@@ -177,7 +180,10 @@ class Remnant:
         folded = real_times(rule.convolution.reshape(-1, rule.order), self._forcing(piece))
         folded = folded.reshape(rule.order, len(rule.lags), -1).swapaxes(1, 2)
         gains = folded.reshape(-1, len(rule.lags)) @ (piece.length * table.at_lags.conj())
-        return gains.reshape(-1, *start.shape) + start * table.at_nodes.conj()[:, None, None]
+        responses = gains.reshape(-1, *start.shape)
+        for response, turn in zip(responses, table.at_nodes.conj(), strict=True):
+            response += start * turn
+        return responses
 
     def _forcing(self, piece: Piece) -> Array:
         """u e^{−νt} at the nodes, as (nodes, poles × channels)."""

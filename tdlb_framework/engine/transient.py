@@ -40,7 +40,9 @@ def response(
     for index, (leads, period, onset) in enumerate(_groups(problem)):
         stepper = Stepper(problem, basis, leads, poles, accuracy)
         run = _Run(stepper, readout(stepper), times, steady, quench_density=index == 0)
-        total = total + (run.direct() if period is None else run.periodic(period, onset))
+        part = run.direct() if period is None else run.periodic(period, onset)
+        part += total
+        total = part
     return total
 
 
