@@ -90,9 +90,10 @@ class Sampler:
 
 
 def constants(function: object) -> Array:
-    """The positive numbers that a function holds in its code, closure, globals and attributes.
+    """The numbers ≥ 0 that a function holds in its code, closure, globals and attributes.
 
     No sampling can be sure to hit a narrow pulse, but its position is usually one of these.
+    A literal 0 is left out, so that a 0 in the result is a parameter that was set to zero.
     """
     found: list[float] = []
     for number in _numbers_in(function, 5, set()):
@@ -100,7 +101,7 @@ def constants(function: object) -> Array:
         if len(found) >= _MAX_CONSTANTS:
             break
     values = np.unique(found)
-    return values[(values > 0) & np.isfinite(values)]
+    return values[(values >= 0) & np.isfinite(values)]
 
 
 def _numbers_in(thing: Any, depth: int, seen: set[int]) -> Iterator[float]:
@@ -120,7 +121,7 @@ def _numbers_in(thing: Any, depth: int, seen: set[int]) -> Iterator[float]:
     elif isinstance(thing, dict):
         inside = list(thing.values())
     elif isinstance(thing, CodeType):
-        inside = list(thing.co_consts)
+        inside = [each for each in thing.co_consts if each != 0]
     elif isinstance(thing, FunctionType):
         if thing.__module__ and thing.__module__.startswith(("numpy", "scipy", "tdlb_framework")):
             return

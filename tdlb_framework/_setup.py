@@ -107,7 +107,7 @@ def gate_phase(sim: "Simulation", times: Array) -> Array:
     return phases
 
 
-def doubt(signal: Signal) -> str | None:
+def doubt(signal: Signal, gated: bool) -> str | None:
     """Why the search of a waveform for narrow features may have missed one, if it may."""
     cure = "State where they are with tdlb.waveform(function, jumps=[...])"
     if signal.spikes:
@@ -116,7 +116,9 @@ def doubt(signal: Signal) -> str | None:
             f"{signal.gap:.2g} between its samples. It is included, but others like it may have "
             f"been missed. {cure}"
         )
-    if not signal.peak and signal.jumps is None and signal.hints and len(signal.hints()):
+    # A parameter set to zero explains a flat function, and so does a gate that equals the bias.
+    hints = signal.hints() if signal.hints and not signal.peak and signal.jumps is None else []
+    if len(hints) and 0 not in hints and not gated:
         return (
             f"{signal.label} is zero wherever it was sampled; pulses narrower than "
             f"{signal.gap:.2g} would have been missed. {cure}"

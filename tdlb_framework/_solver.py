@@ -293,7 +293,7 @@ class Solver:
             attempt = _accuracy.converge(compute, problem, sim.tol, first)
         _accuracy.report(attempt, sim.tol)
         for signal in problem.signals:
-            if signal.gap and (doubt := _setup.doubt(signal)):
+            if signal.gap and (doubt := _setup.doubt(signal, sim.gate is not None)):
                 warn(doubt, AccuracyWarning)
         return attempt.values
 

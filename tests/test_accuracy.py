@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import integrate
 
 import tdlb_framework as tdlb
-from tdlb_framework.engine import transient
+from tdlb_framework.engine import stepper, transient
 
 wave = tdlb.waveform
 seeded = settings(max_examples=25, derandomize=True, deadline=None, database=None)
@@ -198,3 +198,18 @@ def test_a_tolerance_below_rounding_is_reported(name, times):
     sim = tdlb.Simulation(random_junction(0), {"L": 1.0}, beta=20, tol=1e-17)
     with pytest.warns(tdlb.AccuracyWarning, match="tol=1e-17 cannot be met"):
         sim.measure(name, times)
+
+
+@pytest.mark.parametrize("name", ["current", "charge"])
+def test_the_long_panels_of_large_devices_give_the_same_answer(name, monkeypatch):
+    bias = {
+        "L": wave("square", amplitude=1, omega=0.1),
+        "R": wave("harmonic", amplitude=1, omega=0.7),
+    }
+    junction, times = reference("zigzag_odd")[1], [*np.linspace(0, 100, 300), 5000.0]
+    monkeypatch.setattr(stepper, "_LARGE", 1000)
+    expected = tdlb.Simulation(junction, bias, beta=100, tol=1e-9).measure(name, times)
+    monkeypatch.setattr(stepper, "_LARGE", 10)
+    monkeypatch.setattr(stepper, "_HUGE", 10)
+    result = tdlb.Simulation(junction, bias, beta=100, tol=1e-8).measure(name, times)
+    assert relative_error(result, expected) < 1e-8

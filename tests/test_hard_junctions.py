@@ -4,8 +4,11 @@ import numpy as np
 import pytest
 import slow_solver
 from cases import random_hermitian, reference, relative_error
+from scipy import linalg
 
 import tdlb_framework as tdlb
+from tdlb_framework._schur import schur
+from tdlb_framework.engine import weak_coupling
 
 
 def contact(size, site, width):
@@ -126,3 +129,23 @@ def test_the_ribbons_stay_half_filled_at_zero_temperature(name):
     """Their spectra are symmetric, and so are these biases."""
     sim = tdlb.Simulation(reference(name)[1], {"L": 0.5, "R": -0.5}, beta=np.inf)
     assert sim.measure("charge", [0, 30, 1e6]).values == pytest.approx(198, rel=1e-6)
+
+
+def test_a_large_weakly_coupled_junction_has_the_modes_of_a_direct_diagonalisation():
+    """It is complex, doubly degenerate, partly dark, and holds an exceptional point."""
+    rng, size = np.random.default_rng(0), 60
+    bulk = np.diag(np.linspace(-2, 2, size)) + 0.02 * random_hermitian(rng, size)
+    hamiltonian = linalg.block_diag(bulk, bulk, [[3, 0.005], [0.005, 3]], 0.5 * np.eye(3))
+    coupling = np.zeros((len(hamiltonian), 3), complex)
+    coupling[:size, 0] = coupling[size : 2 * size, 1] = 0.02 * rng.normal(size=size)
+    coupling[2 * size, 2] = np.sqrt(0.02)
+    values, basis = weak_coupling.schur_basis(hamiltonian, coupling, schur)
+    triangle = basis.conj().T @ (hamiltonian - 0.5j * coupling @ coupling.conj().T) @ basis
+    assert np.abs(np.tril(triangle) - np.diag(values)).max() < 5e-14
+    assert np.abs(basis.conj().T @ basis - np.eye(len(basis))).max() < 5e-14
+
+    junction = tdlb.Junction(hamiltonian, {"L": coupling @ coupling.conj().T})
+    poles, times = slow_solver.pade_poles(2), [1.0, 9.0]
+    currents, _ = slow_solver.solve(junction, {"L": 2.9}, times, beta=3, poles=poles, rtol=1e-10)
+    sim = tdlb.Simulation(junction, {"L": 2.9}, beta=3, tol=1e-8, fermi="pade", poles=2)
+    assert relative_error(sim.measure("current", times), currents) < sim.tol

@@ -187,3 +187,11 @@ def test_a_random_function_is_refused():
         current(lambda t: np.random.default_rng().normal(size=np.shape(t)))
     with pytest.raises(ValueError, match="different values for the same time"):
         current(lambda t: random.random())
+
+
+def test_a_function_that_is_zero_on_purpose_raises_no_doubt():
+    amplitude = 0.0
+    assert not current(lambda t: amplitude * np.sin(3 * t)).any()
+    shift = lambda t: np.sin(3 * t)  # noqa: E731
+    sim = tdlb.Simulation(random_junction(0), {"L": shift, "R": shift}, beta=20, gate=shift)
+    assert not sim.measure("current", [1.0, 5.0]).any()

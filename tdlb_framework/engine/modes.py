@@ -1,20 +1,19 @@
 """The eigenmodes of H_eff = H − (i/2) Σ_α W_α W_α†, dark and defective ones included."""
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .arrays import EPS, Array, dagger
+from .weak_coupling import Schur, schur_basis
 
 # A mode narrower than this share of ‖H_eff‖ is dark: its coupling is rounding noise.
 _DARK = 1e-26
 # Level shifts, in units of the level width, from which a defective junction is interpolated.
 _SHIFTS = 0.02 * np.cos(np.pi * (np.arange(6) + 0.5) / 6)
-
-Schur = Callable[[Array], tuple[Array, Array]]  # a matrix -> its eigenvalues and Schur basis
 
 
 class Modes:
@@ -36,7 +35,7 @@ class Modes:
         coupling = np.hstack(couplings)
         effective = hamiltonian - 0.5j * (coupling @ dagger(coupling))
         self.norm = float(np.abs(effective).sum(axis=0).max()) or 1.0
-        values, basis = schur(effective)
+        values, basis = schur_basis(hamiltonian, coupling, schur) or schur(effective)
         weights = dagger(dagger(coupling) @ basis)
         widths = 0.5 * (np.abs(weights) ** 2).sum(axis=1)
         dark = widths < _DARK * self.norm
