@@ -1,15 +1,17 @@
 """Turns `tol`, which is relative to the result, into an accuracy that the engine takes."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ._warnings import AccuracyWarning, warn
-from .engine.arrays import Array
+from .engine.arrays import EPS, Array
 from .engine.fermi import Finite
 from .engine.pacer import TooTall
-from .engine.problem import Problem
+from .engine.problem import Basis, Problem
+from .engine.quantities import Currents, Quantity
 
 # A result this small against the natural scale of its kind counts as vanishing.
 FLOOR = 1e-12
@@ -30,12 +32,49 @@ class Attempt:
         return max(tol * largest, min(FLOOR, 1e-3 * tol) * self.scale)
 
 
+def magnification(bases: Sequence[Basis]) -> float:
+    """The factor by which the eigenbasis magnifies rounding."""
+    return max(basis.condition for basis in bases) ** 2
+
+
+def in_time(
+    problem: Problem,
+    bases: Sequence[Basis],
+    quantity: Quantity,
+    values: Array,
+    accuracy: float,
+    latest: float,
+    steady: bool,
+) -> Attempt:
+    """Bound the errors of `values`, computed with this absolute accuracy in p, up to `latest`."""
+    gain, amplitude, modes = quantity.gain, problem.amplitude, bases[0].modes
+    fastest = 2 * np.pi / min((s.period for s in problem.signals if s.period), default=math.inf)
+    scale, rounding = gain, EPS * gain * magnification(bases) * (100 if problem.quench else 4)
+    if problem.drives:
+        rounding += 1000 * EPS * gain
+        if steady and isinstance(quantity, Currents):
+            # The map over one period cannot resolve a width below the rounding of U.
+            rounding += 8 * EPS * (modes.norm + fastest) * quantity.norm
+    elif isinstance(quantity, Currents):
+        # A current holds no equilibrium part, so its rounding shrinks with a weak bias.
+        scale = min(gain, quantity.norm * problem.device.channels * amplitude)
+        spread = float(np.abs(modes.energies.real - problem.mu).max()) + amplitude
+        if not problem.quench:
+            rounding *= min(
+                1.0, amplitude * min(math.inf if steady else latest, 30 / (spread or 1))
+            )
+    # Rounding a late time moves the phase of the drive.
+    rounding += EPS * latest * fastest / (2 * np.pi) * float(np.abs(values).max(initial=0))
+    return Attempt(values, gain * accuracy if amplitude else 0.0, rounding, scale)
+
+
 Compute = Callable[[Problem, float], Attempt]
 
 
 def converge(compute: Compute, problem: Problem, tol: float, first: float) -> Attempt:
     """Compute at the relative accuracy `first`, and again if the result is too small for it."""
     accuracy = max(first, 1e-14)
+    best, reached_at = np.inf, accuracy
     while True:
         try:
             attempt = compute(problem, accuracy)
@@ -49,7 +88,9 @@ def converge(compute: Compute, problem: Problem, tol: float, first: float) -> At
             # Only a symmetry cancels a result to rounding, and it cancels the truncation too.
             return replace(attempt, truncation=0.0)
         allowed = max(attempt.allowed(tol), attempt.rounding)
-        if attempt.truncation <= allowed or accuracy <= 1e-14:
+        if attempt.truncation < best:
+            best, reached_at = attempt.truncation, accuracy
+        if attempt.truncation <= allowed or accuracy <= max(1e-14, 1e-3 * reached_at):
             return attempt
         accuracy = max(0.25 * accuracy * allowed / attempt.truncation, 1e-14)
 
@@ -90,7 +131,7 @@ def report(attempt: Attempt, tol: float) -> None:
         largest = float(np.abs(attempt.values).max(initial=0))
         if error > FLOOR * attempt.scale or largest > 1e-3 * attempt.scale:
             warn(
-                f"tol={tol:g} cannot be met in double precision: the error may reach {error:.1e}, "
+                f"tol={tol:g} cannot be met: the error may reach {error:.1e}, "
                 f"and the largest entry is {largest:.1e}; raise tol",
                 AccuracyWarning,
             )

@@ -117,8 +117,8 @@ def doubt(signal: Signal, gated: bool) -> str | None:
             f"been missed. {cure}"
         )
     # A parameter set to zero explains a flat function, and so does a gate that equals the bias.
-    hints = signal.hints() if signal.hints and not signal.peak and signal.jumps is None else []
-    if len(hints) and 0 not in hints and not gated:
+    flat = not signal.peak and signal.jumps is None and not gated
+    if flat and signal.hints and len(hints := signal.hints()) and 0 not in hints:
         return (
             f"{signal.label} is zero wherever it was sampled; pulses narrower than "
             f"{signal.gap:.2g} would have been missed. {cure}"

@@ -1,8 +1,8 @@
 """The numbers behind the observables: arrays, each right to the simulation's `tol`."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,7 +16,7 @@ from ._waveform import as_signal
 from .engine import dc, evolution, noise, quadrature, scattering
 from .engine.arrays import EPS, Array, dagger
 from .engine.fermi import Exact
-from .engine.problem import Basis, Problem
+from .engine.problem import Problem
 from .engine.quantities import Currents, Elements, Expectations, Quantity
 from .engine.sidebands import sidebands
 
@@ -104,7 +104,9 @@ class Solver:
         def compute(problem: Problem, accuracy: float) -> Attempt:
             bases = problem.bases(accuracy)
             values = evolution.green(problem, bases, t1, t2, chosen, greater, accuracy)
-            rounding = EPS * (300 * _condition(bases) + (stop - start) * bases[0].modes.norm)
+            rounding = EPS * (
+                300 * _accuracy.magnification(bases) + (stop - start) * bases[0].modes.norm
+            )
             return Attempt(values, 8 * accuracy, rounding, 1.0)
 
         values = self._solve(compute, stop)[np.ix_(rows, columns)]
@@ -123,11 +125,8 @@ class Solver:
 
         def compute(problem: Problem, accuracy: float) -> Attempt:
             bands = [sidebands(bias, accuracy) for bias in problem.biases]
-            values, rounding = np.zeros(len(bands)), 0.0
-            for basis in problem.bases(accuracy, initial=False):
-                current, error = dc.dc_current(basis.modes, problem.fermi, problem.mu, bands)
-                values += basis.weight * current
-                rounding += error * basis.condition
+            bases = problem.bases(accuracy, initial=False)
+            values, rounding = dc.dc_current(bases, problem.fermi, problem.mu, bands, accuracy)
             scale = min(device.total_width, device.channels * problem.amplitude)
             truncation = max(band.error for band in bands) * device.total_width
             return Attempt(reduce(values) if reduce else values, truncation, rounding, scale)
@@ -152,12 +151,15 @@ class Solver:
 
         def compute(problem: Problem, accuracy: float) -> Attempt:
             pairs = zip(problem.biases, periods, strict=True)
-            bands = [sidebands(bias, accuracy, period) for bias, period in pairs]
+            bands = [sidebands(bias, accuracy, period, few=True) for bias, period in pairs]
             bases = problem.bases(accuracy, initial=False)
             values = noise.noise(bases, fermi, problem.mu, bands, accuracy)
             span = self._channels * (problem.amplitude + 1 / fermi.beta)
             scale = min(problem.device.total_width, span)
-            return Attempt(values, accuracy * scale, 16 * EPS * _condition(bases) * scale, scale)
+            error = max(accuracy, *(band.error for band in bands))
+            return Attempt(
+                values, error * scale, 16 * EPS * _accuracy.magnification(bases) * scale, scale
+            )
 
         return self._spin * self._solve(compute, math.inf, survey=False, expand=False)
 
@@ -239,23 +241,10 @@ class Solver:
                 values = evolution.settle(problem, bases, quantity, distinct, absolute)
             else:
                 values = evolution.evolve(problem, bases, quantity, distinct, absolute)
-            values, seen = values[index], problem.amplitude
+            values = values[index]
             values = reduce(values) if reduce else values
 
-            gain, scale, terms = quantity.gain, quantity.gain, 4.0
-            if isinstance(quantity, Currents) and not problem.drives:
-                scale = min(gain, quantity.norm * self._channels * seen)
-                spread = float(np.abs(bases[0].modes.energies.real - problem.mu).max())
-                terms *= min(1.0, seen * min(stop, 30 / (spread + seen or 1.0)))
-            elif problem.drives or problem.quench:
-                terms = 100
-            rounding = EPS * terms * gain * _condition(bases)
-            # Rounding a late time moves the phase of the drive.
-            periods = [signal.period for signal in problem.signals if signal.period]
-            rounding += (
-                EPS * latest / min(periods, default=math.inf) * np.abs(values).max(initial=0)
-            )
-            return Attempt(values, gain * absolute if seen else 0.0, rounding, scale)
+            return _accuracy.in_time(problem, bases, quantity, values, absolute, latest, steady)
 
         return self._solve(compute, stop)
 
@@ -300,7 +289,7 @@ class Solver:
     def _survey(self, stop: float) -> None:
         for signal in self._problem.signals if stop > 0 else ():
             signal.survey(stop)
-            signal.check_period()
+            signal.check_period(stop)
 
     def _require_periodic(self, what: str) -> None:
         for signal in self._problem.signals:
@@ -316,7 +305,3 @@ class Solver:
                 f"{what} of a driven device needs one period for its drives and biases, "
                 f"and theirs are not commensurate: {periods}"
             )
-
-
-def _condition(bases: Sequence[Basis]) -> Any:
-    return max(basis.condition for basis in bases) ** 2

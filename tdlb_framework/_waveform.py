@@ -127,6 +127,9 @@ def as_signal(source: Waveform, label: str) -> Signal:
         onset if period is not None else 0.0,
         jumps,
         None if informed else functools.cache(lambda: _landmarks(source)),
+        [(delay, part) for _, delay, part in source.parts]
+        if isinstance(source, _Combination)
+        else (),
     )
 
 
@@ -172,6 +175,8 @@ class _Function(Waveform):
         self, function: Callable[..., Any], stated: dict[str, Any], label: str = "the waveform"
     ) -> None:
         self.function, self._sample = function, Sampler(function, label)
+        if "period" in stated:  # an inherited onset belongs to the inherited period
+            stated = {"onset": 0.0, **stated}
         for name, default in _UNSTATED.items():
             setattr(self, name, stated.get(name, getattr(function, name, default)))
 
@@ -193,24 +198,24 @@ class _Combination(Waveform):
 
     def __init__(self, terms: Sequence[tuple[float, float, Waveform]]) -> None:
         self.terms = terms
-        self._parts = [
+        self.parts = [
             (scale, delay, as_signal(term, f"the term {term!r:.60}"))
             for scale, delay, term in terms
         ]
-        self.period = common_period(signal.period for _, _, signal in self._parts)
-        self.onset = max(delay + signal.onset for _, delay, signal in self._parts)
+        self.period = common_period(signal.period for _, _, signal in self.parts)
+        self.onset = max(delay + signal.onset for _, delay, signal in self.parts)
 
     @functools.cached_property
     def jumps(self) -> tuple[float, ...] | None:
-        if all(signal.jumps is None for _, _, signal in self._parts):
+        if all(signal.jumps is None for _, _, signal in self.parts):
             return None
         stop = math.inf if self.period is None else self.onset + self.period
         found: set[float] = set()
-        for _, delay, signal in self._parts:
+        for _, delay, signal in self.parts:
             marks = _NONE if signal.jumps is None else signal.jumps
             if signal.period and (marks >= signal.onset).any():
                 if self.period is None:
-                    return None  # they never end, so the engine must find them
+                    return None  # they never end; the engine takes them from the parts
                 times = signal.repeated(marks, -1.0, stop - delay)
                 marks = times if signal.onset or 0 in marks else times[times > 0]
             found.update((marks + delay).tolist(), [delay] if delay else [])
@@ -221,7 +226,7 @@ class _Combination(Waveform):
 
     def _values(self, times: Array) -> list[Array]:
         values = []
-        for scale, delay, signal in self._parts:
+        for scale, delay, signal in self.parts:
             value, started = np.zeros(len(times)), times >= (delay or -math.inf)
             if started.any():
                 value[started] = scale * signal.values(times[started] - delay)
@@ -238,7 +243,7 @@ class _Sum(_Combination):
             inner = term.terms if isinstance(term, _Sum) else [(1.0, 0.0, term)]
             flat += [(scale * factor, delay + lag, each) for factor, lag, each in inner]
         super().__init__(flat)
-        informed = all(s.integral and s.jumps is not None for _, _, s in self._parts)
+        informed = all(s.integral and s.jumps is not None for _, _, s in self.parts)
         self.integral = self._integral if informed else None
 
     def __call__(self, t: ArrayLike) -> Any:
@@ -247,7 +252,7 @@ class _Sum(_Combination):
     def _integral(self, t: ArrayLike) -> Any:
         def total(times: Array) -> Array:
             result = np.zeros(len(times))
-            for scale, delay, signal in self._parts:
+            for scale, delay, signal in self.parts:
                 assert signal.integral is not None
                 phases = signal.integral(np.append(np.maximum(times - delay, 0), 0))
                 result += scale * (phases[:-1] - phases[-1])

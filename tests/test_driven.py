@@ -82,3 +82,11 @@ def test_a_constant_drive_has_the_dc_current_of_a_quench():
     driven = tdlb.Simulation(junction, {"L": 0.5}, beta=20, drive=[(matrix, 1)])
     quenched = tdlb.Simulation(junction, {"L": 0.5}, beta=20, quench=matrix)
     assert relative_error(driven.measure("dc_current"), quenched.measure("dc_current")) < 1e-6
+
+
+def test_levels_too_narrow_for_the_periodic_state_are_reported():
+    sim = tdlb.Simulation(
+        random_junction(0, width=1e-12), {"L": 0.5}, beta=20, drive=[(np.eye(4), LIGHT)]
+    )
+    with pytest.warns(tdlb.AccuracyWarning, match="cannot be met"):
+        sim.measure("dc_current")

@@ -4,7 +4,7 @@ import kwant
 import numpy as np
 import pytest
 from cases import random_junction, reference, relative_error
-from scipy import special
+from scipy import integrate, special
 
 import tdlb_framework as tdlb
 
@@ -124,3 +124,23 @@ def test_a_tunnel_barrier_has_poisson_noise():
 def test_an_unsupported_combination_is_refused(options, error, message):
     with pytest.raises(error, match=message):
         tdlb.Simulation(random_junction(0), {"L": 1}, beta=5, **options).measure("noise")
+
+
+@pytest.mark.parametrize("beta", [2000, np.inf])
+def test_a_thick_barrier_keeps_its_tiny_current_and_its_poisson_noise(beta):
+    size, contact = 12, np.diag([0.5] + [0] * 11)
+    hamiltonian = 4 * np.eye(size) - np.eye(size, k=1) - np.eye(size, k=-1)
+    junction = tdlb.Junction(hamiltonian, {"L": contact, "R": contact[::-1, ::-1]})
+    sim = tdlb.Simulation(junction, {"L": 0.1}, beta=beta, tol=1e-5)
+
+    def integrand(energy):
+        inverse = energy * np.eye(size) - hamiltonian + 0.5j * sum(junction.gamma.values())
+        window = (0 < energy < 0.1) * 1.0
+        if beta < np.inf:
+            window = special.expit(beta * (0.1 - energy)) - special.expit(-beta * energy)
+        return window * 0.25 / abs(np.linalg.det(inverse)) ** 2 / np.pi
+
+    expected = integrate.quad(integrand, -0.02, 0.12, points=[0, 0.1], epsabs=0, epsrel=1e-9)[0]
+    assert expected < 1e-14
+    assert relative_error(sim.measure("dc_current"), [expected, -expected]) < sim.tol
+    assert sim.measure("fano").values == pytest.approx(1, rel=2e-5)

@@ -195,3 +195,44 @@ def test_a_function_that_is_zero_on_purpose_raises_no_doubt():
     shift = lambda t: np.sin(3 * t)  # noqa: E731
     sim = tdlb.Simulation(random_junction(0), {"L": shift, "R": shift}, beta=20, gate=shift)
     assert not sim.measure("current", [1.0, 5.0]).any()
+
+
+@pytest.mark.parametrize(
+    "bias",
+    [
+        wave(lambda t: 40 * np.pi * (3.1 < t % 50 < 3.15), period=50),
+        wave(
+            lambda t: 9 * (t % 50 - 3.3) / 0.03 * np.exp(-(((t % 50 - 3.3) / 0.03) ** 2)), period=50
+        ),
+    ],
+)
+def test_a_short_pulse_that_winds_no_net_phase_still_pumps(bias):
+    sim = tdlb.Simulation(random_junction(0), {"L": bias}, beta=20, tol=1e-5)
+    assert relative_error(sim.measure("dc_current"), sim.measure("harmonics", count=0)[0]) < 2e-5
+
+
+def test_a_period_that_stops_holding_during_the_run_is_caught():
+    with pytest.raises(ValueError, match="states period="):
+        current(wave(lambda t: np.sin(t) * (t < 150), period=2 * np.pi), [200.0])
+
+
+def test_a_removable_singularity_at_a_round_time_is_no_obstacle():
+    expected = current(lambda t: np.sinc((t - 5) / np.pi), tol=1e-8)
+    assert relative_error(current(lambda t: np.sin(t - 5) / (t - 5)), expected) < 1e-6
+
+
+def test_a_sum_without_a_period_keeps_the_endless_jumps_of_its_parts():
+    train = 2e4 + wave("square", amplitude=2e4, omega=3, duty=1e-5, phase=0.3)
+    other = wave("harmonic", amplitude=0.3, omega=np.e)
+    both = current(train + other, [9.0], gate=other)
+    junction = random_junction(0)
+    apart = tdlb.Simulation(junction, {"L": train, "R": -other}, beta=20, tol=1e-8)
+    assert relative_error(both, apart.measure("current", [9.0])) < 1e-6
+
+
+def test_a_period_stated_for_a_table_that_does_not_repeat_is_caught():
+    table = wave("tabulated", times=[0, 2, 5], values=[0, 1, 0])
+    with pytest.raises(ValueError, match="states period=5"):
+        tdlb.Simulation(random_junction(0), {"L": wave(table, period=5)}, beta=9).measure(
+            "dc_current"
+        )

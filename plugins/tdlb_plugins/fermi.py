@@ -29,7 +29,7 @@ def pade(n: int) -> Poles:
         raise ValueError(f"'pade' takes at most 20,000 poles, not {n:,}")
     k = np.arange(1.0, 2 * n)
     steps = 0.5 / np.sqrt(4 * k**2 - 1)
-    roots = eigvalsh_tridiagonal(np.zeros(2 * n), steps, lapack_driver="stebz", tol=1e-300)
+    roots = eigvalsh_tridiagonal(np.zeros(2 * n), steps, lapack_driver="sterf")
     roots = roots[: n - 1 : -1]
     # Run the recurrence from the far end, where it is stable, and normalise at each step.
     current, later = np.ones(n), np.zeros(n)

@@ -6,33 +6,67 @@ J_αγ(V) is the static current in lead α when lead γ alone is shifted by V. I
 neither the phase nor the amplitude of a bias, so a sweep computes it once.
 """
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 
+from . import scattering
 from .arrays import EPS, Array, blocks, dagger
-from .fermi import Fermi
+from .fermi import Exact, Fermi
 from .modes import Modes
+from .problem import Basis
 from .sidebands import Sidebands
 
 _KEPT = 32  # tables of J held for one frequency
 
 
 def dc_current(
-    modes: Modes, fermi: Fermi, mu: float, bands: list[Sidebands]
+    bases: Sequence[Basis], fermi: Fermi, mu: float, bands: Sequence[Sidebands], accuracy: float
 ) -> tuple[Array, float]:
     """The current of one spin from each lead, and the size of its rounding error."""
-    total, rounding = np.zeros(len(bands)), 0.0
-    for lead, band in enumerate(bands):
-        if band.mean or band.omega:
-            first, table = _table(modes, fermi, mu, band)
-            start = band.first - first
-            sums = band.weights @ table[start : start + len(band.amplitudes), lead]
-            total += sums[:-1]
-            rounding += 4 * EPS * sums[-1]
+    total, rounding, strength = np.zeros(len(bands)), 0.0, 0.0
+    for basis in bases:
+        for lead, band in enumerate(bands):
+            if band.mean or band.omega:
+                first, table = _table(basis.modes, fermi, mu, band)
+                start = band.first - first
+                sums = band.weights @ table[start : start + len(band.amplitudes), lead]
+                total += basis.weight * sums[:-2]
+                strength += sums[-2]
+                rounding += 4 * EPS * sums[-1] * basis.condition
+    # Behind a thick barrier the terms of J cancel to their rounding, and those of T do not.
+    if (
+        rounding > 10 * accuracy * strength
+        and rounding > 1e-12 * strength
+        and isinstance(fermi, Exact)
+    ):
+        total, strength = _by_quadrature(bases, fermi, mu, bands, accuracy)
+        rounding = 4 * EPS * strength + math.sqrt(4 * EPS * rounding * strength)
     return total, rounding
 
 
+def _by_quadrature(
+    bases: Sequence[Basis], fermi: Exact, mu: float, bands: Sequence[Sidebands], accuracy: float
+) -> tuple[Array, float]:
+    """(1/2π) ∫dE Σ_γ T_αγ (F_α − F_γ), and the size of its largest term."""
+    edges = np.append(np.concatenate([band.energies for band in bands]), 0.0)
+    nodes, weights = scattering.window_rule(bases, fermi.beta, mu, edges, accuracy)
+    flows, sizes = np.zeros((2, len(bands), len(bands)))
+    for part in blocks(len(nodes), len(edges) + len(bands) ** 2):
+        through = scattering.transmission(bases, nodes[part] + mu) * (1 - np.eye(len(bands)))
+        for source, band in enumerate(bands):
+            gain = weights[part] * (fermi.surplus(nodes[part], band.energies) @ band.weights)
+            flows[:, source] += gain @ through[:, :, source]
+            sizes[:, source] += np.abs(gain) @ through[:, :, source]
+    return (flows.sum(axis=0) - flows.sum(axis=1)) / (2 * np.pi), float(sizes.max())
+
+
 def _table(modes: Modes, fermi: Fermi, mu: float, band: Sidebands) -> tuple[int, Array]:
-    """J at V + nΩ for n from the first value on, as (n, γ, α); the last α sums the terms' sizes."""
+    """J at V + nΩ for n from the first value on, as (n, γ, α).
+
+    Two more α follow: the largest |J|, and the sum of the sizes of its terms.
+    """
     key, memo = (fermi.key, mu, band.omega), modes.memo.setdefault("dc", {})
     tables = memo.get(key, [])
     last = band.first + len(band.amplitudes)
@@ -49,11 +83,12 @@ def _table(modes: Modes, fermi: Fermi, mu: float, band: Sidebands) -> tuple[int,
     weights = _weights(modes)
     leads = len(weights)
     energies = modes.energies[: modes.bright] - mu
-    table = np.empty((len(shifts), leads, leads + 1))
+    table = np.empty((len(shifts), leads, leads + 2))
     for part in blocks(len(shifts), modes.bright, 2**14):
         change = fermi.change(energies, shifts[part])
         sums = (change @ weights.reshape(leads * leads, -1).T).imag
-        table[part, :, :-1] = sums.reshape(-1, leads, leads)
+        table[part, :, :-2] = sums.reshape(-1, leads, leads)
+        table[part, :, -2] = np.abs(table[part, :, :-2]).max(axis=2)
         table[part, :, -1] = np.abs(change) @ modes.memo["dc sizes"]
     if len(memo) >= 8 and key not in memo:
         memo.clear()

@@ -44,6 +44,14 @@ class Exact:
             return np.heaviside(-energies, 0.5)
         return special.expit(-self.beta * energies)
 
+    def surplus(self, energies: Array, shifts: Array) -> Array:
+        """f(E − V) − f(E) as (energies, shifts), accurate also in the tails and at small V."""
+        low, high = np.minimum(shifts, 0), np.maximum(shifts, 0)
+        window = self.function(energies[:, None] - high) * self.function(low - energies[:, None])
+        if not math.isinf(self.beta):
+            window *= -np.expm1(-self.beta * np.abs(shifts))
+        return np.sign(shifts) * window
+
     def half(self, energies: Array) -> Array:
         """F(ε) = (i/2π) Ψ(1/2 + iβε/2π), up to an imaginary constant that nothing observes."""
         if math.isinf(self.beta):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .arrays import EPS, dagger
+from .arrays import EPS, Array, dagger
 from .driven import Driven, State
 from .fermi import decay
 
@@ -34,11 +34,18 @@ def periodic_state(driven: Driven, start: float, period: float) -> State:
     state = State(first.density, memory)
     for _ in driven.run(state, driven.pacer(start, stop), stop):
         pass
-    gain = state.density - first.density
-    across *= 1 - 64 * EPS * count  # a trace of damping keeps dark modes from summing rounding
+    # A trace of damping keeps dark modes from summing rounding; two amounts of it extrapolate
+    # to none for the others.
+    gain, damping = state.density - first.density, 64 * EPS * count
+    once, twice = (_accumulate(gain, across * (1 - n * damping)) for n in (1, 2))
+    return State(first.density + 2 * once - twice, memory)
+
+
+def _accumulate(gain: Array, across: Array) -> Array:
+    """Σ_n Uⁿ gain Uⁿ†."""
     while (size := np.abs(across).max()) > 1e-9:
         if not size < 1e3:
             raise ArithmeticError("the periodic state of the driven device did not converge")
-        gain += across @ gain @ dagger(across)
+        gain = gain + across @ gain @ dagger(across)
         across = across @ across
-    return State(first.density + gain, memory)
+    return gain

@@ -14,11 +14,10 @@ import numpy as np
 from . import scattering
 from .arrays import EPS, Array, blocks, dagger
 from .fermi import Exact
-from .panels import gauss
 from .problem import Basis
 from .sidebands import Sidebands
 
-MAX_LADDER = 20_000
+MAX_LADDER = 5000
 
 
 def noise(
@@ -33,13 +32,10 @@ def noise(
     total = np.zeros((len(member), len(member)))
     thermal = (math.log(1 / accuracy) + 12) / fermi.beta
     energies = np.concatenate([band.energies for band in bands])
-    low, high = energies.min() - thermal, energies.max() + thermal
-    if high == low or not member.size:
+    nodes, weights = scattering.window_rule(bases, fermi.beta, mu, energies, accuracy)
+    if not len(nodes) or not member.size:
         return total
-    resonances = np.concatenate([b.modes.energies[: b.modes.bright] for b in bases]) - mu
-    resonances = resonances[resonances.imag < -4 * EPS * bases[0].modes.norm]
-    # Each resonance and each Fermi edge is a pole near the axis, which the rule is graded towards.
-    order = max(6, math.ceil(math.log(1 / accuracy) / 2.6) + 2)
+    resonances = scattering.resonances(bases) - mu
 
     def currents(points: Array) -> Array:
         """A^α at energies measured from μ, as (energies, leads, channels, channels)."""
@@ -47,8 +43,6 @@ def noise(
         leaving = member[:, :, None] * scattered
         return -(leaving + dagger(leaving) + dagger(scattered) @ leaving)
 
-    edges = np.unique(energies) - 1j * np.pi / fermi.beta
-    nodes, weights = _rule(low, high, np.append(resonances, edges), order)
     for part in blocks(len(nodes), member.size * member.shape[1] + len(energies)):
         filled, empty = (
             np.stack(
@@ -76,13 +70,14 @@ def noise(
         poles = np.append(near, [bands[a].mean - 1j * np.pi / fermi.beta for a in leads])
         poles = low + (poles.real - low) % omega + 1j * poles.imag
         poles = np.concatenate([poles - omega, poles, poles + omega])
-        nodes, weights = _rule(low, low + omega, poles, order)
+        nodes, weights = scattering.energy_rule(low, low + omega, poles, accuracy)
+        coherences = {a: _Coherence(fermi, bands[a], low, rungs) for a in leads}
         for part in blocks(len(nodes), rungs * (rungs + member.size * member.shape[1])):
             ladder = nodes[part, None] + omega * np.arange(rungs)
             matrices = currents(ladder.ravel()).reshape(
                 *ladder.shape, *member.shape, member.shape[1]
             )
-            coherence = {a: _coherence(fermi, bands[a], ladder) for a in leads}
+            coherence = {a: each(nodes[part]) for a, each in coherences.items()}
             for first in leads:
                 for second in leads:
                     block = matrices[..., member[first] > 0, :][..., member[second] > 0]
@@ -93,43 +88,38 @@ def noise(
     return (total + total.T) / (2 * np.pi)
 
 
-def _coherence(fermi: Exact, band: Sidebands, ladder: Array) -> Array:
-    """N(E_k, E_k') for k ≠ k', of shape (nodes, rungs, rungs).
+class _Coherence:
+    """N(E_k, E_k') for k ≠ k', on the ladder E_k = x + kΩ with x in the zone above `low`.
 
-    N = Σ_q c_{k−q} c*_{k'−q} f_q over the rungs q of the unbiased lead. The rungs far below
-    μ, which are full at every node, are summed once.
+    N = Σ_q c_{k−q} c*_{k'−q} f_q over the rungs q of the unbiased lead. Those far below μ
+    are full at every x, and are summed once.
     """
-    rungs, count = ladder.shape[1], len(band.amplitudes)
-    steps = np.arange(-count + 1, rungs)
-    index = np.arange(rungs)[:, None] - steps
-    spread = np.where((index >= 0) & (index < count), band.amplitudes[index % count], 0)
-    filling = fermi.function(ladder[:, :1] + band.omega * steps - band.energies[0])
-    full, used = filling.min(axis=0) == 1, filling.max(axis=0) > EPS**2
-    partial = spread[:, used & ~full]
-    result = (partial * filling[:, None, used & ~full]) @ dagger(partial)
-    result += spread[:, full] @ dagger(spread[:, full])
-    result[:, range(rungs), range(rungs)] = 0
-    return result
 
+    def __init__(self, fermi: Exact, band: Sidebands, low: float, rungs: int) -> None:
+        count, steps = len(band.amplitudes), np.arange(1 - len(band.amplitudes), rungs)
+        offsets = band.omega * steps - band.energies[0]
+        full = fermi.function(offsets + low + 1.001 * band.omega) == 1
+        partial = ~full & (fermi.function(offsets + low - 0.001 * band.omega) > EPS)
+        self._fermi, self._offsets = fermi, offsets[partial]
 
-def _rule(low: float, high: float, poles: Array, order: int) -> tuple[Array, Array]:
-    """A composite Gauss rule whose cells are shorter than the distance of any pole from them.
+        def spread(index: Array) -> Array:
+            return np.where((index >= 0) & (index < count), band.amplitudes[index % count], 0)
 
-    A pole on the axis is a step at zero temperature, and becomes an edge.
-    """
-    steps = poles.real[(poles.imag == 0) & (poles.real > low) & (poles.real < high)]
-    poles = poles[poles.imag != 0]
-    edges = np.unique(np.append(steps, [low, high]))
-    left, right = edges[:-1], edges[1:]
-    cells = []
-    while len(left):
-        middle = (left + right) / 2
-        distance = np.full(len(left), np.inf)
-        for part in blocks(len(left), len(poles)):
-            distance[part] = np.abs(middle[part, None] - poles).min(axis=1, initial=np.inf)
-        done = (right - left < distance) | (right - left < 8 * EPS * np.abs(middle))
-        cells.append(np.stack([left[done], right[done]]))
-        left, right = np.append(left[~done], middle[~done]), np.append(middle[~done], right[~done])
-    left, right = np.hstack(cells)[:, :, None]
-    nodes, weights = gauss(order)
-    return (left + (right - left) * nodes).ravel(), ((right - left) * weights).ravel()
+        self._partial = spread(np.arange(rungs)[:, None] - steps[partial])
+        # Moving both energies down one rung adds one more full rung to the sum.
+        top = spread(np.arange(rungs + count) - steps[full].max(initial=-count))
+        self._full = np.empty((rungs, rungs), complex)
+        row = np.zeros(rungs + count + 1, complex)
+        for k in reversed(range(len(top))):
+            row[:-1] = row[1:] + top[k] * top.conj()
+            if k < rungs:
+                self._full[k] = row[:rungs]
+
+    def __call__(self, points: Array) -> Array:
+        """N at these x, as (points, rungs, rungs)."""
+        filling = self._fermi.function(points[:, None, None] + self._offsets)
+        result = (self._partial * filling) @ dagger(self._partial)
+        result += self._full
+        diagonal = np.arange(len(self._full))
+        result[:, diagonal, diagonal] = 0
+        return result

@@ -5,7 +5,8 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from .arrays import EPS, Array
+from .arrays import EPS, Array, blocks
+from .panels import gauss
 from .signal import CUT, MAX_PIECES, Signal, TooRough
 
 _POINTS = 24  # Chebyshev points on a piece
@@ -37,13 +38,13 @@ class Profile:
     def __init__(
         self, signal: Signal, start: float, stop: float, accuracy: float, pieces: int = 8
     ) -> None:
-        stated = signal.repeated(signal.jumps, start, stop)
+        stated = signal.marks(start, stop)
         edges = [np.array([start, stop]), stated]
         searching = signal.jumps is None or signal.integral is None
         count = _SCAN_PIECES if searching else pieces
         edges.append(start + (stop - start) * (np.arange(count) + CUT) / count)
         if searching:
-            edges.append(signal.repeated(signal.hints() if signal.hints else None, start, stop))
+            edges.append(signal.marks(start, stop, hinted=True))
         left, right, series, rough = _resolve(signal, np.unique(np.concatenate(edges)), accuracy)
 
         _, _, integration, bulge = _chebyshev()
@@ -93,6 +94,25 @@ class Profile:
         inside = (points > 0) & (points < length)
         seen = (self._witness_phases[pieces][inside] - origin).astype(float)
         return phases, points[inside], seen, float(self._noise[pieces].max())
+
+    def mean_factor(self, rate: float) -> complex:
+        """The mean of e^{−i[ψ − rate × t]} over the window, with ψ and t from its start."""
+        nodes, weights = gauss(_POINTS)
+        start, total = self._left[0], 0j
+        ages = self._left - start
+        parts = np.ceil((np.abs(self._series[:, 1:]) @ _ORDERS[1:] + abs(rate) * self._width) / 8)
+        whole = parts <= 1
+        phases = self._series[whole] @ chebyshev.chebvander(2 * nodes - 1, _POINTS).T
+        phases += self._before[whole, None].astype(float)
+        phases -= rate * (ages[whole, None] + self._width[whole, None] * nodes)
+        total += self._width[whole] @ np.exp(-1j * phases) @ weights
+        for piece in np.flatnonzero(~whole):
+            step = self._width[piece] / parts[piece]
+            for some in blocks(int(parts[piece]), _POINTS**2):
+                times = ages[piece] + step * (np.arange(some.start, some.stop)[:, None] + nodes)
+                phases = self.phase(start, times.ravel()).reshape(times.shape) - rate * times
+                total += step * np.exp(-1j * phases).sum(axis=0) @ weights
+        return complex(total / self._width.sum())
 
     def _check_integral(self, signal: Signal, edges: Array, found: Array, accuracy: float) -> None:
         assert signal.integral is not None

@@ -1,10 +1,12 @@
-"""The static scattering matrix between the channels of the leads."""
+"""The static scattering matrix between the channels of the leads, and rules to integrate it."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from .arrays import Array, blocks
+from .arrays import EPS, Array, blocks
+from .panels import gauss
 from .problem import Basis
 
 
@@ -46,3 +48,40 @@ def transmission(bases: Sequence[Basis], energies: Array) -> Array:
         matrix = np.eye(member.shape[1]) - 1j * amplitudes(bases, energies[part])
         result[part] = member @ np.abs(matrix) ** 2 @ member.T
     return result
+
+
+def resonances(bases: Sequence[Basis]) -> Array:
+    """The poles of S that are wider than the rounding of their position."""
+    poles = np.concatenate([basis.modes.energies[: basis.modes.bright] for basis in bases])
+    return poles[poles.imag < -4 * EPS * bases[0].modes.norm]
+
+
+def window_rule(
+    bases: Sequence[Basis], beta: float, mu: float, edges: Array, accuracy: float
+) -> tuple[Array, Array]:
+    """Energies from μ, and weights, for products of S with Fermi functions that step at `edges`."""
+    poles = np.append(resonances(bases) - mu, np.unique(edges) - 1j * np.pi / beta)
+    return energy_rule(edges.min() - 75 / beta, edges.max() + 75 / beta, poles, accuracy)
+
+
+def energy_rule(low: float, high: float, poles: Array, accuracy: float) -> tuple[Array, Array]:
+    """A composite Gauss rule whose cells are shorter than the distance of any pole from them.
+
+    A pole on the axis is a step at zero temperature, and becomes an edge.
+    """
+    steps = poles.real[(poles.imag == 0) & (poles.real > low) & (poles.real < high)]
+    poles = poles[poles.imag != 0]
+    edges = np.unique(np.append(steps, [low, high]))
+    left, right = edges[:-1], edges[1:]
+    cells = [np.empty((2, 0))]
+    while len(left):
+        middle = (left + right) / 2
+        distance = np.full(len(left), np.inf)
+        for part in blocks(len(left), len(poles)):
+            distance[part] = np.abs(middle[part, None] - poles).min(axis=1, initial=np.inf)
+        done = (right - left < distance) | (right - left < 8 * EPS * np.abs(middle))
+        cells.append(np.stack([left[done], right[done]]))
+        left, right = np.append(left[~done], middle[~done]), np.append(middle[~done], right[~done])
+    left, right = np.hstack(cells)[:, :, None]
+    nodes, weights = gauss(max(6, math.ceil(math.log(1 / accuracy) / 2.6) + 2))
+    return (left + (right - left) * nodes).ravel(), ((right - left) * weights).ravel()

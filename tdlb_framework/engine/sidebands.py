@@ -40,10 +40,13 @@ class Sidebands:
         return self.mean + self.omega * np.arange(self.first, self.first + len(self.amplitudes))
 
 
-def sidebands(signal: Signal | None, accuracy: float, period: float | None = None) -> Sidebands:
+def sidebands(
+    signal: Signal | None, accuracy: float, period: float | None = None, few: bool = False
+) -> Sidebands:
     """The sidebands in the long-time limit, over the signal's period or a multiple of it.
 
     One FFT gives them all. Its length doubles until the outer ones are below `accuracy`.
+    With `few`, as much weight as that is dropped, even where less would be easy to keep.
     """
     if signal is None:
         return Sidebands(0.0, 0.0, 0, np.ones(1, complex))
@@ -53,41 +56,48 @@ def sidebands(signal: Signal | None, accuracy: float, period: float | None = Non
         signal.peak = max(signal.peak, abs(value))
         return Sidebands(value, 0.0, 0, np.ones(1, complex))
     period = period or signal.period
-    samples, profile = 64, None
+    # Only a waveform that states it has no narrow feature can be judged by its samples alone.
+    smooth = signal.integral is not None and signal.jumps is not None and not len(signal.jumps)
+    samples, profile, central = 64, None, None
     while True:
         points, synthesis = _grid(samples)
-        if signal.integral is not None and profile is None:
+        if signal.integral is not None:
             phases = signal.integral(signal.onset + period * points)
-            if not signal.checked and not _consistent(signal, period, phases[-6:]):
-                profile = Profile(signal, signal.onset, signal.onset + period, accuracy)
             phases = phases - phases[0]
-        else:
+            smooth = smooth and (samples > 64 or _consistent(signal, period, phases[-6:]))
+        if not smooth and profile is None:
             signal.check_period()
-            profile = profile or Profile(signal, signal.onset, signal.onset + period, accuracy)
-            parts = np.array_split(period * points, 1 + samples // 2**14)
+            profile = Profile(signal, signal.onset, signal.onset + period, accuracy)
+        if signal.integral is None and profile is not None:
+            parts = np.array_split(period * points, 1 + samples // 2**12)
             phases = np.concatenate([profile.phase(signal.onset, part) for part in parts])
         turn = float(phases[samples])
         wobble = phases - turn * points
+        spread = float(np.abs(wobble).max())
+        if 2 * spread > MAX_SIDEBANDS:
+            raise _too_many(signal, 2 * spread)
         factors = np.exp(-1j * wobble)
         amplitudes = np.fft.ifft(factors[:samples])
         sizes = np.abs(amplitudes)
-        spread = float(np.abs(wobble).max())
         noise = 8 * EPS * (1 + spread + abs(turn))
         edge = float(sizes[3 * samples // 8 : 5 * samples // 8].max())
         # A harmonic of the sampling rate would pass unseen on the grid, but not off it.
-        mismatch = float(np.abs(synthesis @ amplitudes - factors[-3:]).max()) / samples
-        error = max(edge, mismatch)
-        if error < max(accuracy, noise) or (samples >= _MAX_SAMPLES and error < 1e-9):
+        error = max(edge, float(np.abs(synthesis @ amplitudes - factors[-3:]).max()) / samples)
+        if profile is not None:
+            # A pulse between two samples would too. It shows in c_0, integrated piece by piece.
+            central = profile.mean_factor(turn / period) if central is None else central
+            error = max(error, abs(central - amplitudes[0]) - 8 * noise)
+        if error < max(accuracy, noise) or samples >= _MAX_SAMPLES:
             break
-        if samples >= _MAX_SAMPLES or 2 * spread > MAX_SIDEBANDS:
-            raise _too_many(signal, max(2 * spread, samples))
-        wanted = 4 * spread if error > 1e-3 else 0.7 * samples * (error / accuracy) ** 0.25
-        samples = min(_MAX_SAMPLES, max(2 * samples, 2 ** int(np.log2(max(wanted, 1)))))
+        wanted = 4 * spread if edge > 1e-3 else 0.7 * samples * (error / accuracy) ** 0.25
+        samples = min(
+            _MAX_SAMPLES, 16 * samples, max(2 * samples, 2 ** int(np.log2(max(wanted, 1))))
+        )
 
     half = samples // 2
     amplitudes = np.concatenate([amplitudes[half:], amplitudes[:half]])
     weights = np.concatenate([sizes[half:], sizes[:half]]) ** 2
-    dropped = max(min(0.1 * accuracy, error), noise**2 * samples)
+    dropped = max(accuracy / 2 if few else min(0.1 * accuracy, error), noise**2 * samples)
     first = int(weights.cumsum().searchsorted(dropped))
     last = samples - int(weights[::-1].cumsum().searchsorted(dropped))
     if last - first > MAX_SIDEBANDS:
@@ -128,13 +138,9 @@ _CHECKS = np.add.outer([0.0, 1.0, 7.0, _STEP / 2, _STEP], _OFF_GRID)
 
 
 def _consistent(signal: Signal, period: float, phases: Array) -> bool:
-    """Check the stated period, and whether the stated integral has the slope V."""
-    assert signal.period
-    times = signal.onset + period * _CHECKS
-    if period != signal.period:
-        signal.check_period()
-    values = signal.values(times.ravel()).reshape(5, -1)
-    signal.compare_cycles(times[:3], values[:3])
+    """A quick look at whether V has the stated period, and is the slope of the stated integral."""
+    values = signal.values((signal.onset + period * _CHECKS).ravel()).reshape(5, -1)
     slope = (phases[:3] - phases[3:]) / (period * _STEP)
     simpson = (values[0] + 4 * values[3] + values[4]) / 6
-    return bool(np.abs(slope - simpson).max() <= 1e-7 * np.abs(values).max())
+    excess = np.concatenate([values[1] - values[0], values[2] - values[0], 0.1 * (slope - simpson)])
+    return period == signal.period and bool(np.abs(excess).max() <= 1e-8 * np.abs(values).max())

@@ -48,6 +48,8 @@ def pump_current(
             raise ValueError(f"unknown lead {lead!r} in leads=; known: {', '.join(names)}")
     first, second = names.index(leads[0]), names.index(leads[1])
     if times is None:
+        if period is not None:
+            raise ValueError("period= applies to the pump current at finite times; pass times too")
         return by_lead(sim.solver.dc_current(reduce=lambda dc: dc[first] - dc[second]), RATE, None)
 
     period = sim.solver.period if period is None else period
