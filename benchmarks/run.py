@@ -113,12 +113,17 @@ def cliffs():
 
 
 def growth():
-    header("bias", "ten times the", "time", "peak memory", "of which output", "error")
+    header("bias", "change", "time", "peak memory", "output", "error")
+    longer = {
+        "10 × the duration": 10 * TIMES,
+        "100 × the duration": 100 * TIMES,
+        "10 × the times": np.linspace(0, 628, 100_000),
+    }
     for name, bias in (("periodic", AC), ("plain function", wave(lambda t: np.cos(0.1 * t)))):
         base = timed(lambda bias=bias: transient(bias))[0]
         memory = peak_memory(lambda bias=bias: transient(bias))
-        row(name, "(the AC job)", "1", f"{memory / 2**20:.0f} MiB", "0.2 MiB", "")
-        for what, times in (("duration", 10 * TIMES), ("times", np.linspace(0, 628, 100_000))):
+        row(name, "none", "1", f"{memory / 2**20:.0f} MiB", "0.2 MiB", "")
+        for what, times in longer.items():
             seconds, result = timed(lambda bias=bias, times=times: transient(bias, times))
             memory = peak_memory(lambda bias=bias, times=times: transient(bias, times))
             error = checked(result[::371], tighter(times=times[::371]))
@@ -151,7 +156,7 @@ def scaling():
 
 
 def baseline():
-    """One period by Runge-Kutta, with the fewest Padé poles that reach the default `tol`."""
+    """One period by Runge-Kutta, with the fewest Padé poles that reach `tol`, and with half."""
     header("job", "baseline", "its poles", "its error", "here", "error", "ratio")
     field = [(0.05 * tdlb.electric_field(RIBBON, [1, 0]), AC)]
     few = TIMES[49:1000:50]
@@ -171,22 +176,15 @@ def baseline():
             for count in range(20, 400, 10)
             if deviation(ours(few, tol=1e-7, fermi="pade", poles=count), expected) < 8e-7
         )
-        options = {"poles": slow_solver.pade_poles(poles), "drive": drive, "rtol": 1e-6}
-        job = partial(slow_solver.solve, RIBBON, bias, few, beta=100, **options)
-        theirs, (result, _) = timed(job, repeats=1)
-        error = deviation(result, expected)
         seconds, result = timed(ours)
-        theirs *= periods
         mine = checked(result[49:1000:50], expected)
-        row(
-            name,
-            f"{theirs:.0f} s",
-            str(poles),
-            f"{error:.0e}",
-            f"{seconds:.2f} s",
-            mine,
-            f"{theirs / seconds:,.0f}",
-        )
+        for count in (poles, poles // 2):
+            options = {"poles": slow_solver.pade_poles(count), "drive": drive, "rtol": 1e-7}
+            job = partial(slow_solver.solve, RIBBON, bias, few, beta=100, **options)
+            theirs, (result, _) = timed(job, repeats=1)
+            theirs *= periods
+            cells = (f"{theirs:.0f} s", str(count), f"{deviation(result, expected):.0e}")
+            row(name, *cells, f"{seconds:.2f} s", mine, f"{theirs / seconds:,.0f}")
 
 
 if __name__ == "__main__":

@@ -49,6 +49,8 @@ def in_time(
     """Bound the errors of `values`, computed with this absolute accuracy in p, up to `latest`."""
     gain, amplitude, modes = quantity.gain, problem.amplitude, bases[0].modes
     fastest = 2 * np.pi / min((s.period for s in problem.signals if s.period), default=math.inf)
+    spread = float(np.abs(modes.energies.real - problem.mu).max()) + amplitude
+    response = min(math.inf if steady else latest, 30 / (spread or modes.norm))
     scale, rounding = gain, EPS * gain * magnification(bases) * (100 if problem.quench else 4)
     if problem.drives:
         rounding += 1000 * EPS * gain
@@ -58,13 +60,11 @@ def in_time(
     elif isinstance(quantity, Currents):
         # A current holds no equilibrium part, so its rounding shrinks with a weak bias.
         scale = min(gain, quantity.norm * problem.device.channels * amplitude)
-        spread = float(np.abs(modes.energies.real - problem.mu).max()) + amplitude
         if not problem.quench:
-            rounding *= min(
-                1.0, amplitude * min(math.inf if steady else latest, 30 / (spread or 1))
-            )
-    # Rounding a late time moves the phase of the drive.
-    rounding += EPS * latest * fastest / (2 * np.pi) * float(np.abs(values).max(initial=0))
+            rounding *= min(1.0, amplitude * response)
+    # Rounding moves the levels, which may share a large offset, and the phase of a late drive.
+    drift = modes.norm * response + latest * fastest / (2 * np.pi)
+    rounding += EPS * drift * float(np.abs(values).max(initial=0))
     return Attempt(values, gain * accuracy if amplitude else 0.0, rounding, scale)
 
 

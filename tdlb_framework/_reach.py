@@ -56,8 +56,8 @@ def warn_past_band_edges(
             warn(
                 f"the bias reaches energies from {low:.4g} to {high:.4g}, past the band edge of "
                 f"lead {lead!r}, which is open from {bands[lead][0]:.4g} to {bands[lead][1]:.4g}. "
-                "The wide-band limit does not hold there; lower the bias, or see how far off "
-                "it is with tdlb.check_wide_band",
+                "The wide-band limit does not hold there; set mu to from_kwant's energy, "
+                "lower the bias, or see how far off it is with tdlb.check_wide_band",
                 WideBandWarning,
             )
             return

@@ -18,7 +18,7 @@ from .engine.arrays import EPS, Array, dagger
 from .engine.fermi import Exact
 from .engine.problem import Problem
 from .engine.quantities import Currents, Elements, Expectations, Quantity
-from .engine.sidebands import sidebands
+from .engine.sidebands import SlowlyDecaying, sidebands
 
 if TYPE_CHECKING:
     from ._simulation import Simulation
@@ -121,16 +121,22 @@ class Solver:
         self._require_periodic("the DC current")
         if self._problem.drives or operator is not None:
             return self._averaged_current(operator, reduce or (lambda mean: mean))
-        device = self._problem.device
+        device, patient = self._problem.device, False
 
         def compute(problem: Problem, accuracy: float) -> Attempt:
-            bands = [sidebands(bias, accuracy) for bias in problem.biases]
+            bands = [sidebands(bias, accuracy, patient=patient) for bias in problem.biases]
             bases = problem.bases(accuracy, initial=False)
             values, rounding = dc.dc_current(bases, problem.fermi, problem.mu, bands, accuracy)
             scale = min(device.total_width, device.channels * problem.amplitude)
             truncation = max(band.error for band in bands) * device.total_width
             return Attempt(reduce(values) if reduce else values, truncation, rounding, scale)
 
+        try:
+            return self._spin * self._solve(compute, math.inf, survey=False)
+        except SlowlyDecaying:
+            if self.period:  # short pulses are cheaper to follow in time
+                return self._averaged_current(None, reduce or (lambda mean: mean))
+        patient = True
         return self._spin * self._solve(compute, math.inf, survey=False)
 
     def noise(self) -> Array:
@@ -151,14 +157,17 @@ class Solver:
 
         def compute(problem: Problem, accuracy: float) -> Attempt:
             pairs = zip(problem.biases, periods, strict=True)
-            bands = [sidebands(bias, accuracy, period, few=True) for bias, period in pairs]
+            bands = [sidebands(bias, accuracy, period, whole=True) for bias, period in pairs]
             bases = problem.bases(accuracy, initial=False)
-            values = noise.noise(bases, fermi, problem.mu, bands, accuracy)
+            values, dropped = noise.noise(bases, fermi, problem.mu, bands, accuracy)
             span = self._channels * (problem.amplitude + 1 / fermi.beta)
             scale = min(problem.device.total_width, span)
             error = max(accuracy, *(band.error for band in bands))
             return Attempt(
-                values, error * scale, 16 * EPS * _accuracy.magnification(bases) * scale, scale
+                values,
+                max(dropped, error * scale),
+                16 * EPS * _accuracy.magnification(bases) * scale,
+                scale,
             )
 
         return self._spin * self._solve(compute, math.inf, survey=False, expand=False)

@@ -144,3 +144,15 @@ def test_a_thick_barrier_keeps_its_tiny_current_and_its_poisson_noise(beta):
     assert expected < 1e-14
     assert relative_error(sim.measure("dc_current"), [expected, -expected]) < sim.tol
     assert sim.measure("fano").values == pytest.approx(1, rel=2e-5)
+
+
+@pytest.mark.parametrize("shape", ["harmonic", "square"])
+def test_a_weak_drive_beside_a_strong_one_keeps_the_sidebands_that_interfere(shape):
+    bias = {
+        "L": wave(shape, amplitude=0.003, omega=0.4),
+        "R": wave("harmonic", amplitude=3, omega=0.4),
+    }
+    junction = broad_junction(0.4)
+    noise = tdlb.Simulation(junction, bias, beta=np.inf).measure("noise")
+    shifted = tdlb.Simulation(junction, {"L": bias["L"] - bias["R"]}, beta=np.inf, tol=1e-7)
+    assert relative_error(noise, shifted.measure("noise")) < 1e-6

@@ -21,13 +21,30 @@ MAX_LADDER = 5000
 
 
 def noise(
-    bases: Sequence[Basis],
-    fermi: Exact,
-    mu: float,
-    bands: Sequence[Sidebands],
-    accuracy: float,
+    bases: Sequence[Basis], fermi: Exact, mu: float, bands: Sequence[Sidebands], accuracy: float
+) -> tuple[Array, float]:
+    """S_αβ for one spin, and the error from the sidebands that were dropped.
+
+    Leads of commensurate frequencies must be given on a common Ω. Coherence is linear in
+    a small c_n, so it needs the sidebands down to the weight accuracy². A jump has too many
+    of those: its tail is cut earlier, and the error is read off a still earlier cut.
+    """
+    fine, coarse, cut = [], [], False
+    for band in bands:
+        weight = accuracy**2
+        while len((band := band.without(weight)).amplitudes) > 400 and weight < accuracy / 2:
+            weight = min(8 * weight, accuracy / 2)
+        cut = cut or weight > accuracy**2
+        fine.append(band)
+        coarse.append(band.without(8 * weight))
+    result = _integral(bases, fermi, mu, fine, accuracy)
+    rough = _integral(bases, fermi, mu, coarse, accuracy) if cut else result
+    return result, float(np.abs(result - rough).max())
+
+
+def _integral(
+    bases: Sequence[Basis], fermi: Exact, mu: float, bands: Sequence[Sidebands], accuracy: float
 ) -> Array:
-    """S_αβ for one spin. Leads of commensurate frequencies must be given on a common Ω."""
     member = scattering.membership(bases)
     total = np.zeros((len(member), len(member)))
     thermal = (math.log(1 / accuracy) + 12) / fermi.beta

@@ -20,8 +20,8 @@ def require_steps(span: float, longest: float) -> None:
     if span > MAX_STEPS * longest:
         raise ValueError(
             f"a span of {span:.3g} needs about {span / longest:.1e} time steps, and the limit is "
-            f"{MAX_STEPS:,}; ask for earlier times, or state the period of a bias, so that only "
-            "one period is stepped through"
+            f"{MAX_STEPS:,}; ask for earlier times. Periodic waveforms that state their period "
+            "reach the long-time limit directly, as 'periodic_current'"
         )
 
 
@@ -128,7 +128,8 @@ class Pacer:
         if self.at_break and not self._failures and excess < 0.1:
             self._first = min(self._first_limit, self._first * (8 if excess < 1e-2 else 2))
         self._streak += 1
-        if self.length * _RUNG > self._ceiling and (excess < 1e-4 or self._streak % 8 == 0):
+        ease = 1e-4 if self.length > self._longest / 16 else 0.03
+        if self.length * _RUNG > self._ceiling and (excess < ease or self._streak % 8 == 0):
             self._ceiling = min(self._longest, self._ceiling * (2 if self._streak > 2 else _RUNG))
         self.time = self.end
         if self._ends_on_break:

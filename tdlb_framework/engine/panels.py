@@ -15,7 +15,7 @@ from scipy import special
 from .arrays import Array, real_times
 from .fermi import Fermi, Poles, decay
 
-_GRADING = 8.0
+_GRADING = 4.0  # 32 nodes interpolate any e^{−zy} on [a, 4a] to rounding
 
 
 @cache
@@ -140,7 +140,7 @@ class Rule:
     def _fine(self) -> tuple[Array, Array]:
         points, weights = _graded(self.order, self.depth + 1)
         innermost = _edges(self.depth + 1)[1]
-        deep, deep_weights = _graded(24, 14)
+        deep, deep_weights = _graded(16, 22)
         points = np.append(innermost * deep, points[self.order :])
         weights = np.append(innermost * deep_weights, weights[self.order :])
         return points, (weights * points)[:, None] * self.lag_interpolation(points) / self.lags

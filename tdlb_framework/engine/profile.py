@@ -11,6 +11,7 @@ from .signal import CUT, MAX_PIECES, Signal, TooRough
 
 _POINTS = 24  # Chebyshev points on a piece
 _SCAN_PIECES = 6144  # pieces of a window in which a function that states nothing is sampled
+_PINNED = 32 * EPS
 _ORDERS, _ZERO = np.arange(_POINTS + 1.0), np.zeros(1)
 
 
@@ -56,6 +57,7 @@ class Profile:
         # The rounding error of ψ on each piece: that of its sum, and that of the sampled times.
         swing = np.abs(series[:, 1:]).sum(axis=1)
         self._noise = EPS * (48 * np.abs(self._series).sum(axis=1) + 4 * swing * right)
+        self._noise += 2 * swing * self._width * (self._width <= _PINNED * right)
         self.breaks = np.union1d(stated, (left + right)[rough] / 2)
 
         # Each piece is witnessed at its edge and where ψ strays furthest from a straight line.
@@ -164,7 +166,9 @@ def _resolve(signal: Signal, edges: Array, accuracy: float) -> tuple[Array, Arra
         tail = np.abs(series[:, -4:]).max(axis=1)
         spread = np.abs(series[:, 1:]).sum(axis=1)
         noise = EPS * (16 * size + 8 * spread * right / width)
-        done = (tail * width < 1e-3 * accuracy) | (tail <= noise)
+        # A jump is pinned down to the rounding of its time.
+        jumping = (tail > 3e-3 * spread) & (tail > 99 * EPS * size) & (width > _PINNED * right)
+        done = (tail * width < 1e-3 * accuracy) | ((tail <= noise) & ~jumping)
         rough = (tail > 1e-5 * spread) & (tail * width > 1e-7 * accuracy) & (tail > 99 * EPS * size)
         finished.append((left[done], right[done], series[done], rough[done]))
         cut = (left + CUT * width)[~done]

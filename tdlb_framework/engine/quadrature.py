@@ -24,7 +24,7 @@ def cells(problem: Problem, start: float, stop: float, frequency: float) -> Arra
     drive = 2 * sum(signal.peak for _, signal in problem.drives)
     rate = max(np.ptp(centres), np.abs(centres).max()) + min(drive, 100 * modes.norm) + frequency
     longest = 24 / max(rate + problem.fermi.ripple, 24 / (stop - start))
-    depth = 5 + panels.levels(ORDER, -2 * longest * modes.energies.imag.min())
+    depth = 8 + panels.levels(ORDER, -2 * longest * modes.energies.imag.min())
     pacer = Pacer(problem.signals, start, stop, rule, longest, 1e-10)
     edges = [np.array([start])]
     while pacer.time < stop:
@@ -36,7 +36,7 @@ def cells(problem: Problem, start: float, stop: float, frequency: float) -> Arra
             if pacer.judge(error):
                 break
         if pacer.at_break:
-            edges.append(pacer.time + pacer.length * 8.0 ** np.arange(-depth, 0))
+            edges.append(pacer.time + pacer.length * 4.0 ** np.arange(-depth, 0))
         edges.append(np.array([pacer.end]))
         pacer.accept(error)
     return np.unique(np.concatenate(edges))

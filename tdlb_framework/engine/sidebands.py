@@ -39,14 +39,32 @@ class Sidebands:
         """V + nΩ."""
         return self.mean + self.omega * np.arange(self.first, self.first + len(self.amplitudes))
 
+    def without(self, weight: float) -> "Sidebands":
+        """The same, less outer sidebands of this total weight on either side."""
+        weights = self.weights
+        first = int(weights.cumsum().searchsorted(weight))
+        last = len(weights) - int(weights[::-1].cumsum().searchsorted(weight))
+        kept = self.amplitudes[first:last]
+        return Sidebands(self.mean, self.omega, self.first + first, kept, self.blur, self.error)
+
+
+class SlowlyDecaying(Exception):
+    """Jumps or short pulses give a bias far more sidebands than its amplitude does."""
+
 
 def sidebands(
-    signal: Signal | None, accuracy: float, period: float | None = None, few: bool = False
+    signal: Signal | None,
+    accuracy: float,
+    period: float | None = None,
+    *,
+    whole: bool = False,
+    patient: bool = True,
 ) -> Sidebands:
     """The sidebands in the long-time limit, over the signal's period or a multiple of it.
 
     One FFT gives them all. Its length doubles until the outer ones are below `accuracy`.
-    With `few`, as much weight as that is dropped, even where less would be easy to keep.
+    Unless `whole`, those that add less than that to a sum over |c_n|² are dropped. Unless
+    `patient`, a long tail raises SlowlyDecaying.
     """
     if signal is None:
         return Sidebands(0.0, 0.0, 0, np.ones(1, complex))
@@ -89,6 +107,8 @@ def sidebands(
             error = max(error, abs(central - amplitudes[0]) - 8 * noise)
         if error < max(accuracy, noise) or samples >= _MAX_SAMPLES:
             break
+        if not patient and samples > max(2**16, 256 * spread):
+            raise SlowlyDecaying
         wanted = 4 * spread if edge > 1e-3 else 0.7 * samples * (error / accuracy) ** 0.25
         samples = min(
             _MAX_SAMPLES, 16 * samples, max(2 * samples, 2 ** int(np.log2(max(wanted, 1))))
@@ -96,21 +116,17 @@ def sidebands(
 
     half = samples // 2
     amplitudes = np.concatenate([amplitudes[half:], amplitudes[:half]])
-    weights = np.concatenate([sizes[half:], sizes[:half]]) ** 2
-    dropped = max(accuracy / 2 if few else min(0.1 * accuracy, error), noise**2 * samples)
-    first = int(weights.cumsum().searchsorted(dropped))
-    last = samples - int(weights[::-1].cumsum().searchsorted(dropped))
-    if last - first > MAX_SIDEBANDS:
-        raise _too_many(signal, last - first)
+    if signal.onset:
+        amplitudes *= np.exp(2j * np.pi * (signal.onset / period % 1) * np.arange(-half, half))
     signal.peak = max(signal.peak, (abs(turn) + np.pi * spread) / period)
     blur = 8 * EPS * (abs(turn) + spread) / period
     mean = turn / period if abs(turn) > blur * period else 0.0
     error = error if error > noise else 0.0
-    amplitudes = amplitudes[first:last]
-    if signal.onset:
-        orders = np.arange(first - half, last - half)
-        amplitudes = amplitudes * np.exp(2j * np.pi * (signal.onset / period % 1) * orders)
-    return Sidebands(mean, 2 * np.pi / period, first - half, amplitudes, blur, error)
+    band = Sidebands(mean, 2 * np.pi / period, -half, amplitudes, blur, error)
+    band = band.without(max(0 if whole else min(0.1 * accuracy, error), noise**2 * samples))
+    if len(band.amplitudes) > MAX_SIDEBANDS and not whole:
+        raise _too_many(signal, len(band.amplitudes))
+    return band
 
 
 def _too_many(signal: Signal, count: float) -> ValueError:

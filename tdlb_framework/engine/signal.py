@@ -90,7 +90,9 @@ class Signal:
 
     def check_period(self, stop: float = 0.0) -> None:
         """Raise unless V repeats as stated: in its first periods, and all the way to `stop`."""
-        if self.period is None:
+        for delay, part in self.parts:  # the period of a combination follows from theirs
+            part.check_period(stop - delay)
+        if self.period is None or self.parts:
             return
         span = self.period or 1 + self.onset
         lags = np.append(

@@ -175,7 +175,7 @@ class Stepper:
         tables = self._tables
         index = next((i for i, t in enumerate(tables) if abs(t.length - length) <= slack), None)
         table = Table(self, length) if index is None else tables.pop(index)
-        self._tables = [table, *tables[:9]]
+        self._tables = [table, *tables[: 9 if self.size > _LARGE else 31]]
         return table
 
     def pacer(self, start: float, stop: float) -> Pacer:
