@@ -21,10 +21,18 @@ def timed(job, repeats=5):
     return min(durations), result
 
 
-def eig_time(junction):
-    """E: the time of one `numpy.linalg.eig` of the junction's H_eff."""
+def against_eig(job, junction):
+    """The job's time, E, and its result. The two alternate, since a shared machine drifts.
+
+    E is the time of one `numpy.linalg.eig` of the junction's H_eff.
+    """
     effective = junction.hamiltonian - 0.5j * sum(junction.gamma.values())
-    return timed(lambda: np.linalg.eig(effective), repeats=7)[0]
+    pairs = []
+    while len(pairs) < 9 and np.sum(pairs) < 4:
+        unit = timed(lambda: np.linalg.eig(effective), repeats=2)[0]
+        seconds, result = timed(job, repeats=1)
+        pairs.append((seconds, unit))
+    return *sorted(pairs, key=lambda pair: pair[0] / pair[1])[len(pairs) // 2], result
 
 
 def peak_memory(job):

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
-from harness import checked, describe_machine, deviation, eig_time, peak_memory, timed
+from harness import against_eig, checked, describe_machine, deviation, peak_memory, timed
 
 import tdlb_framework as tdlb
 
@@ -58,8 +58,7 @@ def row(*cells):
 
 
 def transient_row(name, check=site_basis, every=37, **job):
-    unit = eig_time(job.get("junction", RIBBON))
-    seconds, result = timed(lambda: transient(**job))
+    seconds, unit, result = against_eig(lambda: transient(**job), job.get("junction", RIBBON))
     error = checked(result[::every], check(**{**job, "times": job.get("times", TIMES)[::every]}))
     row(name, f"{seconds / unit:.1f} E", f"{seconds:.2f} s", error)
 
@@ -84,7 +83,7 @@ def headline():
     means = [pump(RIBBON, phi, tol=1e-8).measure("harmonics", count=0) for phi in PHASES[::83]]
     expected = [mean.values.real[0] @ [1, -1] for mean in means]
     for name, job in (("1,000 pump points in a loop", loop), ("the same with `tdlb.sweep`", sweep)):
-        unit, (seconds, result) = eig_time(RIBBON), timed(job)
+        seconds, unit, result = against_eig(job, RIBBON)
         row(name, f"{seconds / unit:.1f} E", f"{seconds:.2f} s", checked(result[::83], expected))
     for time in (100, 1e6):
         transient_row(f"one time, t = {time:,.0f}", tighter, times=np.array([time]))
@@ -136,10 +135,7 @@ def scaling():
     points = []
     for length in (11, 21, 41, 81, 149, 199):
         junction = tdlb.geometry("graphene_ribbon", edge="zigzag", width=10, length=length)
-        unit, (seconds, result) = (
-            eig_time(junction),
-            timed(lambda j=junction: transient(junction=j)),
-        )
+        seconds, unit, result = against_eig(partial(transient, junction=junction), junction)
         memory = peak_memory(lambda j=junction: transient(junction=j))
         error = checked(result[::37], tighter(junction=junction, times=TIMES[::37]))
         points.append((10 * length, seconds, unit))
@@ -192,6 +188,6 @@ if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(sections):
         raise SystemExit(f"unknown section {unknown.pop()!r}; known: {', '.join(sections)}")
     transient(times=[1.0])  # imports are not part of a job
-    print(describe_machine(), f"E = {1e3 * eig_time(RIBBON):.0f} ms on the ribbon", sep="")
+    print(describe_machine())
     for section in sys.argv[1:] or sections:
         sections[section]()

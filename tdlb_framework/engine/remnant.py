@@ -24,12 +24,16 @@ from .stepper import State
 
 @dataclass(frozen=True)
 class _Epoch:
-    """The terms −w h that are alive after `origin` periods, as (poles, channels, modes)."""
+    """The terms −w h that are alive after `origin` periods, as (poles, channels, modes).
+
+    Slow poles see nearly the same h, so for each channel it has factors of low rank.
+    """
 
     origin: float
     poles: Array
     modes: Array
     sources: Array
+    factors: list[tuple[Array, Array]]  # (rank, poles) and (rank, modes)
 
 
 class Remnant:
@@ -90,7 +94,8 @@ class Remnant:
             sizes = np.abs(sources).max(axis=(1, 2), initial=0)
             live = np.arange(1 + np.flatnonzero(sizes > self._negligible).max(initial=-1))
             if len(live):
-                epochs.append(_Epoch(origin, live, alive, sources[live]))
+                factors = [self._factors(each) for each in sources[live].swapaxes(0, 1)]
+                epochs.append(_Epoch(origin, live, alive, sources[live], factors))
 
         offsets = np.array([piece.offset for piece in self._orbit.mesh])
         places = np.where(
@@ -105,8 +110,8 @@ class Remnant:
             responses = self._at_nodes(piece, start)
             for epoch in epochs:
                 chosen = inside[origins[inside] == epoch.origin]
-                own = responses[:, : len(epoch.poles)]
-                for part in blocks(len(chosen), own[0].size):
+                own = np.ascontiguousarray(responses[:, : len(epoch.poles) if len(chosen) else 0])
+                for part in blocks(len(chosen), min(own[0].size, 2048)):
                     some = chosen[part]
                     result[some] += self._fed(epoch, piece, own, cycles[some], phases[some])
             del responses, own
@@ -145,10 +150,17 @@ class Remnant:
         earlier = self._after(cycles, epoch.poles)
         earlier *= decay(-1j * phases[:, None] * stepper.energies.conj())[:, None, None]
         right += earlier
-        for c in range(len(stepper.channels)):
-            left = 1j * epoch.sources[:, c] * turns[:, None]
-            total += readout.mixed(left, right[:, :, c], c, epoch.modes)
+        for c, (mixing, shapes) in enumerate(epoch.factors):
+            total += readout.mixed(
+                1j * shapes * turns[:, None], mixing @ right[:, :, c], c, epoch.modes
+            )
         return total
+
+    def _factors(self, sources: Array) -> tuple[Array, Array]:
+        """U^T and V with sources = U V, but for what is negligible."""
+        left, sizes, right = np.linalg.svd(sources, full_matrices=False)
+        rank = max(1, int((sizes > self._negligible).sum()))
+        return left[:, :rank].T, sizes[:rank, None] * right[:rank]
 
     def _powers(self, cycles: Array) -> Array:
         """u e^{−νt} after whole periods, as (cycles, poles, channels)."""
