@@ -63,7 +63,7 @@ def with_tkwant(hopping):
 
 
 def main(hoppings):
-    print(describe_machine())
+    print(describe_machine(), end="\n\n")
     print("| lead hopping | deviation | × hopping | tkwant | tdlb | ratio |")
     print("| --- | --- | --- | --- | --- | --- |")
     with_tdlb()

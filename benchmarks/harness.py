@@ -66,5 +66,5 @@ def describe_machine():
     return (
         f"{os.cpu_count()} cores of {names[0] if names else platform.processor()}; "
         f"Python {platform.python_version()}, NumPy {np.__version__}, SciPy {scipy.__version__}; "
-        f"{blas.get('internal_api')} with {blas.get('architecture')} kernels\n"
+        f"{blas.get('internal_api')} with {blas.get('architecture')} kernels"
     )

@@ -175,7 +175,7 @@ def baseline():
         seconds, result = timed(ours)
         mine = checked(result[49:1000:50], expected)
         for count in (poles, poles // 2):
-            options = {"poles": slow_solver.pade_poles(count), "drive": drive, "rtol": 1e-7}
+            options = {"poles": slow_solver.pade_poles(count), "drive": drive, "rtol": 1e-10}
             job = partial(slow_solver.solve, RIBBON, bias, few, beta=100, **options)
             theirs, (result, _) = timed(job, repeats=1)
             theirs *= periods

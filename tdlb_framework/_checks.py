@@ -41,8 +41,8 @@ def real_number(value: Any, what: str, *, infinite: bool = False) -> float:
     return value
 
 
-def real_vector(values: Any, what: str) -> NDArray[np.float64]:
-    """A number or a flat sequence of numbers, as a new one-dimensional array."""
+def real_vector(values: Any, what: str, copy: bool = True) -> NDArray[np.float64]:
+    """A number or a flat sequence of numbers, as a one-dimensional array."""
     array = np.atleast_1d(np.asarray(values))
     if array.dtype.kind == "c":
         raise ValueError(f"{what} are complex; they must be real")
@@ -52,7 +52,7 @@ def real_vector(values: Any, what: str) -> NDArray[np.float64]:
         raise ValueError(f"{what} must be one-dimensional, but have shape {array.shape}")
     if not np.isfinite(array).all():
         raise ValueError(f"{what} contain NaN or infinity; they must be finite")
-    return array.astype(float)
+    return array.astype(float, copy=copy)
 
 
 def square_matrix(matrix: Any, what: str, size: int | None = None) -> NDArray[np.complex128]:

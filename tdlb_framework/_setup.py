@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ._limits import require_memory
 from ._registry import registry
 from ._waveform import Waveform, as_signal
 from .engine.arrays import Array
@@ -39,6 +40,8 @@ def problem(sim: "Simulation") -> Problem:
         device = initial.quenched(sim.quench)
     fermi: Fermi = Exact(sim.beta)
     if sim.poles is not None:
+        each = 16_000 + 400 * len(device.hamiltonian) * len(biases)
+        require_memory(sim.poles * each, f"a sum of {sim.poles:,} poles", "use fewer")
         fermi = Finite(*expansion(sim.fermi)(sim.poles), sim.beta)
     return Problem(initial, device, biases, drives, quench, sim.mu, fermi)
 

@@ -225,7 +225,7 @@ class Solver:
     ) -> Array:
         if times is None:
             raise ValueError("this observable depends on time; pass times")
-        distinct = real_vector(times, "the times")
+        distinct = real_vector(times, "the times", copy=False)
         shape = (len(distinct), *quantity.shape)
         index: Array | slice = slice(None)
         if (distinct[1:] <= distinct[:-1]).any():

@@ -18,22 +18,24 @@ def evolve(
     """A quantity at sorted, distinct times, as (times, ...)."""
     before = int(np.searchsorted(times, 0.0, "right"))
     later = times[before:]
-    result = np.zeros(
-        (len(times), *quantity.shape), complex if isinstance(quantity, Elements) else float
-    )
-    for basis in bases:
-        resting = quantity.equilibrium(problem, basis.initial)
-        result[:before] += basis.weight * resting
-        if len(later) and not problem.drives:
-            if basis.modes is not basis.initial:
-                resting = quantity.equilibrium(problem, basis.modes)
-            moving = transient.response(problem, basis, quantity.readout, later, accuracy)
-            moving += resting
-            moving *= basis.weight
-            result[before:] += moving
+    resting = np.sum([b.weight * quantity.equilibrium(problem, b.initial) for b in bases], axis=0)
+    moving: Array | float = 0.0
     if len(later) and problem.drives:
         driven = Driven(problem, bases, later[-1], accuracy, problem.cycle)
-        result[before:] = driven_readout.measure(driven, driven.equilibrium(), quantity, 0.0, later)
+        moving = driven_readout.measure(driven, driven.equilibrium(), quantity, 0.0, later)
+    elif len(later):
+        for basis in bases:
+            part = transient.response(problem, basis, quantity.readout, later, accuracy)
+            part += (
+                resting
+                if basis.modes is basis.initial
+                else quantity.equilibrium(problem, basis.modes)
+            )
+            part *= basis.weight
+            part += moving
+            moving = part
+    result = np.empty((len(times), *quantity.shape), resting.dtype)
+    result[:before], result[before:] = resting, moving
     return result
 
 

@@ -9,6 +9,7 @@ A biased lead is one channel, with M = L Γ L†. A quench adds an unforced chan
 column of each W_α. Both equations are integrated exactly for polynomial u and p.
 """
 
+from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -146,7 +147,8 @@ class Stepper:
             order = 128 if self.size > _HUGE else 64
         self.longest = panels.reach(order, accuracy / self.strength) / self.bandwidth
         self.rule = panels.rule(order, panels.levels(order, self.fastest * self.longest))
-        self._tables: list[Table] = []
+        # The tables of the last panels, so that those of a graded start do not stay.
+        self._tables: deque[Table] = deque(maxlen=24 if self.size > _LARGE else 64)
 
     @property
     def strength(self) -> float:
@@ -172,11 +174,14 @@ class Stepper:
 
     def table(self, length: float, slack: float = 0.0) -> Table:
         """The table for this length, to within `slack`."""
-        tables = self._tables
-        index = next((i for i, t in enumerate(tables) if abs(t.length - length) <= slack), None)
-        table = Table(self, length) if index is None else tables.pop(index)
-        self._tables = [table, *tables[: 9 if self.size > _LARGE else 31]]
+        table = next((each for each in self._tables if abs(each.length - length) <= slack), None)
+        table = table or Table(self, length)
+        self._tables.append(table)
         return table
+
+    def forget(self) -> None:
+        """Free the tables of the panels so far."""
+        self._tables.clear()
 
     def pacer(self, start: float, stop: float) -> Pacer:
         # Damped modes ring at the start of any run, even where p is smooth.

@@ -107,7 +107,9 @@ class _Run:
         apart = np.ones(len(cycles), bool)
         for crowd in crowds:
             apart[crowd] = False
+        stepper.forget()
         orbit = Orbit(stepper, self._readout, periodic, onset, period, phases[apart])
+        stepper.forget()
         late[apart] = orbit.values
         if not self._steady:
             remnant = Remnant(orbit, state)
