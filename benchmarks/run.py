@@ -175,8 +175,9 @@ def baseline():
         seconds, result = timed(ours)
         mine = checked(result[49:1000:50], expected)
         for count in (poles, poles // 2):
-            options = {"poles": slow_solver.pade_poles(count), "drive": drive, "rtol": 1e-10}
-            job = partial(slow_solver.solve, RIBBON, bias, few, beta=100, **options)
+            # The fastest pole limits the step, and there RK45 beats both RK23 and DOP853.
+            options = {"poles": slow_solver.pade_poles(count), "method": "RK45", "rtol": 1e-9}
+            job = partial(slow_solver.solve, RIBBON, bias, few, beta=100, drive=drive, **options)
             theirs, (result, _) = timed(job, repeats=1)
             theirs *= periods
             cells = (f"{theirs:.0f} s", str(count), f"{deviation(result, expected):.0e}")

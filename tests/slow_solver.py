@@ -23,7 +23,7 @@ def pade_poles(count):
 
 def solve(
     junction, bias, times, *, beta, poles, mu=0.0, gate=None, quench=None, drive=(), jumps=(),
-    rtol=1e-11, keep_density=True,
+    rtol=1e-11, method="DOP853",
 ):  # fmt: skip
     """The currents (times, leads), and ρ (times, N, N), at sorted times ≥ 0."""
     size, times = len(junction.hamiltonian), np.asarray(times, float)
@@ -75,9 +75,7 @@ def solve(
         rho, auxiliary = unpack(state)
         inflow = 2 * (coupling.conj() * (auxiliary @ weights)).imag
         inflow += (coupling.conj() * (0.5 * coupling - rho @ coupling)).real
-        return member @ inflow.sum(
-            axis=0
-        ) * junction.spin_degeneracy, rho.copy() if keep_density else 0
+        return member @ inflow.sum(axis=0) * junction.spin_degeneracy, rho.copy()
 
     state = np.concatenate([density.ravel(), modes.ravel()])
     results = {0.0: observe(state)}
@@ -85,7 +83,7 @@ def solve(
     for start, stop in pairwise(edges):
         inside = (start + 1e-12 * (stop - start), stop - 1e-12 * (stop - start))
         solution = solve_ivp(
-            slope, (start, stop), state, "DOP853", [stop], rtol=rtol, atol=rtol / 100, args=inside
+            slope, (start, stop), state, method, [stop], rtol=rtol, atol=rtol / 100, args=inside
         )
         state = solution.y[:, -1]
         results[stop] = observe(state)
