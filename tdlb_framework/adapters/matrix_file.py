@@ -144,4 +144,4 @@ def _matrix_market(text: str, banner: re.Match[str], decimal: str | None) -> NDA
         expected = sizes[0] * sizes[1] if kind[3] == "general" else triangle
         if expected != len(rows) - 1:
             raise ValueError(f"it announces {expected:,} entries but has {len(rows) - 1:,}")
-    return _numeric(scipy.io.mmread(io.BytesIO("\n".join([*lines, ""]).encode())))
+    return _numeric(scipy.io.mmread(io.BytesIO("\n".join([*lines, ""]).encode()), spmatrix=False))
