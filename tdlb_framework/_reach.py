@@ -1,6 +1,7 @@
 """The energies that a bias reaches, and whether the Kwant leads have a band there."""
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,26 +13,29 @@ _IGNORED_WEIGHT = 0.01  # of the sidebands on either side
 _THERMAL = 4.6  # βE at which the Fermi function is 1 %
 
 
-def extent(signal: Signal | None, stop: float) -> tuple[float, float]:
-    """The lowest and the highest V up to `stop`, with the 0 that precedes the switch-on."""
+class Reach(NamedTuple):
+    """How far one lead's bias goes, each as (low, high)."""
+
+    extent: tuple[float, float]  # of V, with the 0 that precedes the switch-on
+    window: tuple[float, float]  # the energies over which the lead's occupation changes
+
+
+def reach(signal: Signal | None, stop: float, mu: float, beta: float) -> Reach:
+    """The reach of a bias up to `stop`."""
     low, high = signal.survey(stop, 2048) if signal and stop > 0 else (0.0, 0.0)
-    return min(low, 0.0), max(high, 0.0)
-
-
-def window(signal: Signal | None, stop: float, mu: float, beta: float) -> tuple[float, float]:
-    """The energies over which a lead's occupation changes."""
-    low, high = extent(signal, stop)
+    extent = low, high = min(low, 0.0), max(high, 0.0)
     if signal and signal.period and stop > signal.onset:
         try:
             band = sidebands(signal, 1e-5)
-        except ValueError:  # so many sidebands lie within the range of V
-            return mu + low - _THERMAL / beta, mu + high + _THERMAL / beta
-        # A weak drive acts through its first sidebands alone, however weak they are.
-        totals = band.weights.cumsum()
-        ignored = _IGNORED_WEIGHT * (totals[-1] - band.weights.max())
-        ends = totals.searchsorted([ignored, totals[-1] - ignored])
-        low, high = min(low, band.energies[ends[0]]), max(high, band.energies[ends[1]])
-    return float(mu + low - _THERMAL / beta), float(mu + high + _THERMAL / beta)
+        except ValueError:
+            pass  # so many sidebands lie within the range of V
+        else:
+            # A weak drive acts through its first sidebands alone, however weak they are.
+            totals = band.weights.cumsum()
+            ignored = _IGNORED_WEIGHT * (totals[-1] - band.weights.max())
+            ends = totals.searchsorted([ignored, totals[-1] - ignored])
+            low, high = min(low, band.energies[ends[0]]), max(high, band.energies[ends[1]])
+    return Reach(extent, (float(mu + low - _THERMAL / beta), float(mu + high + _THERMAL / beta)))
 
 
 def warn_past_band_edges(
@@ -43,8 +47,7 @@ def warn_past_band_edges(
     beta: float,
 ) -> None:
     """Warn of the first lead whose band does not hold every energy that is sent into it."""
-    windows = np.array([window(signal, stop, mu, beta) for signal in signals])
-    extents = np.array([extent(signal, stop) for signal in signals])
+    extents, windows = np.array([reach(each, stop, mu, beta) for each in signals]).swapaxes(0, 1)
     for index, lead in enumerate(leads):
         if lead not in bands:
             continue

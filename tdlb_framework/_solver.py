@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -119,25 +120,25 @@ class Solver:
     def dc_current(self, operator: ArrayLike | None = None, *, reduce: Reduce = None) -> Array:
         """The long-time average of `current`, as (leads,)."""
         self._require_periodic("the DC current")
+        reduce = reduce or (lambda mean: mean)
         if self._problem.drives or operator is not None:
-            return self._averaged_current(operator, reduce or (lambda mean: mean))
-        device, patient = self._problem.device, False
+            return self._averaged_current(operator, reduce)
+        device = self._problem.device
 
-        def compute(problem: Problem, accuracy: float) -> Attempt:
+        def compute(problem: Problem, accuracy: float, patient: bool = False) -> Attempt:
             bands = [sidebands(bias, accuracy, patient=patient) for bias in problem.biases]
             bases = problem.bases(accuracy, initial=False)
             values, rounding = dc.dc_current(bases, problem.fermi, problem.mu, bands, accuracy)
             scale = min(device.total_width, device.channels * problem.amplitude)
             truncation = max(band.error for band in bands) * device.total_width
-            return Attempt(reduce(values) if reduce else values, truncation, rounding, scale)
+            return Attempt(reduce(values), truncation, rounding, scale)
 
         try:
             return self._spin * self._solve(compute, math.inf, survey=False)
         except SlowlyDecaying:
             if self.period:  # short pulses are cheaper to follow in time
-                return self._averaged_current(None, reduce or (lambda mean: mean))
-        patient = True
-        return self._spin * self._solve(compute, math.inf, survey=False)
+                return self._averaged_current(None, reduce)
+        return self._spin * self._solve(partial(compute, patient=True), math.inf, survey=False)
 
     def noise(self) -> Array:
         """The long-time zero-frequency noise S_αβ, spin included, as (leads, leads)."""
@@ -214,7 +215,7 @@ class Solver:
         elif any(bias and bias.period is None for bias in self._problem.biases):
             raise ValueError("a bias is not periodic, so pass the times of the run")
         pairs = zip(sim.junction.leads, self._problem.biases, strict=True)
-        return {lead: _reach.window(bias, stop, sim.mu, sim.beta) for lead, bias in pairs}
+        return {lead: _reach.reach(bias, stop, sim.mu, sim.beta).window for lead, bias in pairs}
 
     @property
     def _channels(self) -> int:

@@ -52,8 +52,9 @@ def readable(path: PathLike, limit: int = MAX_BINARY_BYTES) -> Path:
         )
     if not size:
         raise ValueError(f"{file} is empty")
-    if (seen := files_read.get()) is not None:
-        seen.setdefault(str(file.absolute()), digest(file))
+    seen, name = files_read.get(), str(file.absolute())
+    if seen is not None and name not in seen:
+        seen[name] = digest(file)
     return file
 
 

@@ -80,7 +80,7 @@ def _table(modes: Modes, fermi: Fermi, mu: float, band: Sidebands) -> tuple[int,
     margin = 4 if band.omega else 0
     first = band.first - margin
     shifts = band.mean + band.omega * np.arange(first, last + margin)
-    weights = _weights(modes)
+    weights, sizes = _weights(modes)
     leads = len(weights)
     energies = modes.energies[: modes.bright] - mu
     table = np.empty((len(shifts), leads, leads + 2))
@@ -89,7 +89,7 @@ def _table(modes: Modes, fermi: Fermi, mu: float, band: Sidebands) -> tuple[int,
         sums = (change @ weights.reshape(leads * leads, -1).T).imag
         table[part, :, :-2] = sums.reshape(-1, leads, leads)
         table[part, :, -2] = np.abs(table[part, :, :-2]).max(axis=2)
-        table[part, :, -1] = np.abs(change) @ modes.memo["dc sizes"]
+        table[part, :, -1] = np.abs(change) @ sizes
     if len(memo) >= 8 and key not in memo:
         memo.clear()
     if table.size < 2**20:
@@ -97,8 +97,8 @@ def _table(modes: Modes, fermi: Fermi, mu: float, band: Sidebands) -> tuple[int,
     return first, table
 
 
-def _weights(modes: Modes) -> Array:
-    """Z[γ, α, j] with J_αγ(V) = Im Σ_j Z [F(ε_j − V) − F(ε_j)].
+def _weights(modes: Modes) -> tuple[Array, Array]:
+    """Z[γ, α, j] with J_αγ(V) = Im Σ_j Z [F(ε_j − V) − F(ε_j)], and the sizes of its terms.
 
     For α ≠ γ, Z = −2 Σ_k (R†Γ_αR)_kj (LΓ_γL†)_jk / (ε_j − ε_k*). What a biased lead
     gives, the others take, which fixes α = γ without cancelling a large reflection.
@@ -118,5 +118,5 @@ def _weights(modes: Modes) -> Array:
                     weights[source, lead, rows] = -2 * terms.sum(axis=1)
                     sizes[rows, source] += 2 * np.abs(terms).sum(axis=1)
         weights[range(leads), range(leads)] = -weights.sum(axis=1)
-        modes.memo.update({"dc sizes": sizes, "dc weights": weights})
+        modes.memo["dc weights"] = weights, sizes
     return modes.memo["dc weights"]

@@ -79,15 +79,14 @@ class Driven:
         self._series = propagator.Series(matrices, len(width), 0 if lasting else 1e-3 * accuracy)
 
         damping = norm_bound(width)
-        radius = np.ptp(spectrum) / 2 + damping / 2
+        self._radius = float(np.ptp(spectrum) / 2 + damping / 2)
         # A tall pulse shortens the panels where it acts; it need not shorten them all.
-        radius += min(radius, sum(signal.peak for _, signal in problem.drives))
+        radius = self._radius + min(self._radius, sum(signal.peak for _, signal in problem.drives))
         detuning = abs(self.centre - problem.mu) + problem.fermi.ripple
         self.rule = panels.rule(ORDER)
         self._reach = min(panels.reach(ORDER, accuracy / 100) / 2, 12.0)
         rate = max(radius, (radius + detuning) / 2, damping * self._reach / 5, 1 / horizon)
         self.longest = self._reach / rate
-        self._radius = float(np.ptp(spectrum) / 2 + damping / 2)
         self.poles = problem.fermi.poles(
             accuracy, problem.slowest(bases, horizon), radius + detuning + problem.amplitude
         )

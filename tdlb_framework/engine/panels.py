@@ -15,7 +15,7 @@ from scipy import special
 from .arrays import Array, real_times
 from .fermi import Fermi, Poles, decay
 
-_GRADING = 4.0  # 32 nodes interpolate any e^{−zy} on [a, 4a] to rounding
+GRADING = 4.0  # 32 nodes interpolate any e^{−zy} on [a, 4a] to rounding
 
 
 @cache
@@ -56,11 +56,11 @@ def order_for(turn: float, accuracy: float) -> int:
 
 def levels(order: int, rate: float) -> int:
     """How many graded levels resolve e^{−rate y}."""
-    return math.ceil(math.log(max(1.0, 2 * rate / order), _GRADING))
+    return math.ceil(math.log(max(1.0, 2 * rate / order), GRADING))
 
 
 def _edges(depth: int) -> Array:
-    return np.append(0.0, _GRADING ** np.arange(-depth, 1.0))
+    return np.append(0.0, GRADING ** np.arange(-depth, 1.0))
 
 
 def _graded(order: int, depth: int) -> tuple[Array, Array]:
@@ -99,7 +99,7 @@ class Rule:
         self.lags, self.lag_weights = _graded(order, depth)
         # Values at the nodes -> Legendre coefficients.
         self.analysis = np.linalg.inv(legendre.legvander(2 * self.nodes - 1, order - 1))
-        self.at_start, self.at_end = interpolation(order, np.array([0.0, 1.0]))
+        self.at_start = interpolation(order, np.zeros(1))[0]
         self.reversal = interpolation(order, 1 - self.lags)  # -> values at 1 − y_i
         self._inner: dict[int, tuple[Array, Array, Array, Array]] = {}
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from . import panels
-from .arrays import Array, blocks, real_times
+from .arrays import Array, blocks, mix
 from .fermi import decay
 from .readout import Readout
 from .stepper import State, Stepper
@@ -93,9 +93,9 @@ class Orbit:
         result[lonely] = evaluate(times[lonely])
         members, ends = np.argsort(index), np.cumsum(counts)
         for cell in np.flatnonzero(counts > order):
-            values = evaluate(length * (cells[cell] + stepper.rule.nodes)).reshape(order, -1)
+            values = evaluate(length * (cells[cell] + stepper.rule.nodes))
             for part in blocks(counts[cell], order):
                 inside = members[ends[cell] - counts[cell] :][part]
                 carry = panels.interpolation(order, times[inside] / length - cells[cell])
-                result[inside] = real_times(carry, values).reshape(-1, *readout.shape)
+                result[inside] = mix(carry, values)
         return result

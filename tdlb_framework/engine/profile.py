@@ -48,7 +48,7 @@ class Profile:
             edges.append(signal.marks(start, stop, hinted=True))
         left, right, series, rough = _resolve(signal, np.unique(np.concatenate(edges)), accuracy)
 
-        _, _, integration, bulge = _chebyshev()
+        points, _, integration, bulge = _chebyshev()
         self._left, self._width, self._stretch = left, right - left, 2 / (right - left)
         self._series = (series @ integration) * self._width[:, None]
         # Extended precision keeps differences of ψ accurate far into the window.
@@ -61,7 +61,6 @@ class Profile:
         self.breaks = np.union1d(stated, (left + right)[rough] / 2)
 
         # Each piece is witnessed at its edge and where ψ strays furthest from a straight line.
-        points = _chebyshev()[0]
         stray = self._series @ bulge
         worst = np.abs(stray).argmax(axis=1)
         rise = stray[np.arange(len(left)), worst] + areas * points[worst]

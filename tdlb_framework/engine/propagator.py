@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import legendre
 
-from .arrays import EPS, Array, dagger, real_times
+from .arrays import EPS, Array, dagger, mix
 from .panels import Rule
 
 DEGREE = 18  # of the polynomial that stands for ∫f on a panel
@@ -138,5 +138,4 @@ def _project(rows: Array, terms: Array) -> Array:
 
 
 def _evaluate(terms: Array, points: Array) -> Array:
-    powers = points[:, None] ** np.arange(len(terms))
-    return real_times(powers, terms.reshape(len(terms), -1)).reshape(len(points), *terms.shape[1:])
+    return mix(points[:, None] ** np.arange(len(terms)), terms)

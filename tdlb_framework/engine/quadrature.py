@@ -36,7 +36,7 @@ def cells(problem: Problem, start: float, stop: float, frequency: float) -> Arra
             if pacer.judge(error):
                 break
         if pacer.at_break:
-            edges.append(pacer.time + pacer.length * 4.0 ** np.arange(-depth, 0))
+            edges.append(pacer.time + pacer.length * panels.GRADING ** np.arange(-depth, 0))
         edges.append(np.array([pacer.end]))
         pacer.accept(error)
     return np.unique(np.concatenate(edges))

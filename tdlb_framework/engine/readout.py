@@ -6,7 +6,7 @@ from itertools import zip_longest
 
 import numpy as np
 
-from .arrays import Array, blocks, dagger, real_times
+from .arrays import Array, blocks, dagger, mix, real_times
 from .fermi import decay
 from .panels import interpolation
 from .stepper import Panel, Stepper
@@ -133,9 +133,8 @@ class Entries:
         rule, length = self._stepper.rule, panel.table.length
         if len(offsets) <= rule.order:
             return self._at(panel, offsets)
-        values = self._at(panel, length * rule.nodes).reshape(rule.order, -1)
-        result = real_times(interpolation(rule.order, offsets / length), values)
-        return result.reshape(-1, *self.shape)
+        values = self._at(panel, length * rule.nodes)
+        return mix(interpolation(rule.order, offsets / length), values)
 
     def direct(self, amplitudes: Array) -> Array:
         """Nothing: ρ does not hold p."""

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from . import panels
-from .arrays import Array, blocks, real_times
+from .arrays import Array, blocks, mix, real_times
 from .fermi import decay
 from .periodic import Orbit, Piece, memory_exponent
 from .stepper import State
@@ -30,7 +30,6 @@ class _Epoch:
     """
 
     origin: float
-    poles: Array
     modes: Array
     sources: Array
     factors: list[tuple[Array, Array]]  # (rank, poles) and (rank, modes)
@@ -92,10 +91,10 @@ class Remnant:
             powers = self._powers(np.array([origin]))[0, ..., None]
             sources = self._sources[..., alive] * turns[alive] * powers
             sizes = np.abs(sources).max(axis=(1, 2), initial=0)
-            live = np.arange(1 + np.flatnonzero(sizes > self._negligible).max(initial=-1))
-            if len(live):
-                factors = [self._factors(each) for each in sources[live].swapaxes(0, 1)]
-                epochs.append(_Epoch(origin, live, alive, sources[live], factors))
+            if live := 1 + np.flatnonzero(sizes > self._negligible).max(initial=-1):
+                sources = sources[:live].copy()
+                factors = [self._factors(each) for each in sources.swapaxes(0, 1)]
+                epochs.append(_Epoch(origin, alive, sources, factors))
 
         offsets = np.array([piece.offset for piece in self._orbit.mesh])
         places = np.where(
@@ -110,10 +109,11 @@ class Remnant:
             responses = self._at_nodes(piece, start)
             for epoch in epochs:
                 chosen = inside[origins[inside] == epoch.origin]
-                own = np.ascontiguousarray(responses[:, : len(epoch.poles) if len(chosen) else 0])
-                for part in blocks(len(chosen), min(own[0].size, 2048)):
-                    some = chosen[part]
-                    result[some] += self._fed(epoch, piece, own, cycles[some], phases[some])
+                if len(chosen):
+                    own = np.ascontiguousarray(responses[:, : len(epoch.sources)])
+                    for part in blocks(len(chosen), min(own[0].size, 2048)):
+                        some = chosen[part]
+                        result[some] += self._fed(epoch, piece, own, cycles[some], phases[some])
             del responses, own
         return result
 
@@ -121,7 +121,7 @@ class Remnant:
         """Some rows of Y − Y_periodic after whole periods."""
         turns = decay(1j * cycles * self._orbit.period * self._stepper.energies)
         rows = self._density[modes] * turns.conj()
-        responses = self._after(np.array([cycles]), np.arange(len(self._rates)))[0]
+        responses = self._after(np.array([cycles]), len(self._rates))[0]
         for c, channel in enumerate(self._stepper.channels):
             coupling = np.broadcast_to(channel.coupling, self._density.shape)[modes]
             rows += 1j * coupling * (self._sources[:, c, modes].T @ responses[:, c])
@@ -133,21 +133,21 @@ class Remnant:
         """The terms that hold h, at times that share an epoch and a panel of the period."""
         stepper, readout, cycles = self._stepper, self._readout, cycles - epoch.origin
         carry = panels.interpolation(stepper.rule.order, (phases - piece.offset) / piece.length)
-        powers = self._powers(cycles)[:, epoch.poles]
+        live = len(epoch.sources)
+        powers = self._powers(cycles)[:, :live]
         elapsed = cycles * self._orbit.period + phases
         turns = decay(1j * elapsed[:, None] * stepper.energies[epoch.modes])
 
-        fading = powers * decay(phases[:, None] * self._rates[epoch.poles])[..., None]
+        fading = powers * decay(phases[:, None] * self._rates[:live])[..., None]
         fading *= np.exp(1j * (carry @ piece.angles))[:, None]
         amplitudes = np.zeros((len(phases), len(stepper.channels), stepper.size), complex)
         for c in range(len(stepper.channels)):
             amplitudes[:, c, epoch.modes] = (fading[:, :, c] @ epoch.sources[:, c]) * turns
         total: Array = readout.direct(amplitudes).astype(readout.dtype)
 
-        right = real_times(carry, responses.reshape(len(responses), -1))
-        right = right.reshape(-1, *responses.shape[1:])
+        right = mix(carry, responses)
         right *= powers[..., None]
-        earlier = self._after(cycles, epoch.poles)
+        earlier = self._after(cycles, live)
         earlier *= decay(-1j * phases[:, None] * stepper.energies.conj())[:, None, None]
         right += earlier
         for c, (mixing, shapes) in enumerate(epoch.factors):
@@ -167,12 +167,12 @@ class Remnant:
         step = self._orbit.period * self._rates[:, None] - 1j * self._orbit.turn
         return decay(cycles[:, None, None] * step)
 
-    def _after(self, cycles: Array, poles: Array) -> Array:
-        """b after whole periods, as (cycles, poles, channels, modes)."""
+    def _after(self, cycles: Array, live: int) -> Array:
+        """b after whole periods for the first `live` poles, as (cycles, poles, channels, modes)."""
         own = 1j * self._orbit.period * self._stepper.energies.conj()
-        fed = 1j * self._orbit.turn - self._orbit.period * self._rates[poles, None]
+        fed = 1j * self._orbit.turn - self._orbit.period * self._rates[:live, None]
         sums = geometric_sum(own, fed[..., None], cycles)
-        sums *= self._whole[poles]
+        sums *= self._whole[:live]
         return sums
 
     def _integrate(self) -> Iterator[tuple[Piece, Array, Array]]:

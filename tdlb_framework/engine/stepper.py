@@ -17,7 +17,7 @@ from functools import cached_property
 import numpy as np
 
 from . import panels
-from .arrays import EPS, Array, dagger, real_times
+from .arrays import EPS, Array, dagger, mix, real_times
 from .fermi import Poles, decay
 from .pacer import Pacer
 from .problem import Basis, Problem
@@ -205,7 +205,7 @@ class Stepper:
         rule = self.rule
         while pacer.time < stop:
             pacer.propose(stop)
-            start = -real_times(self.poles.weights[None], _flat(state.memory))[0]
+            start = -mix(self.poles.weights[None], state.memory)[0]
             while True:
                 phases, error = pacer.phases()
                 phases = phases @ self._routing
@@ -217,7 +217,7 @@ class Stepper:
                     continue
                 table = self.table(pacer.length, 4 * EPS * abs(pacer.time))
                 amplitudes = self._amplitudes(state.memory, table, phases, shifts)
-                mismatch = real_times(rule.at_start[None], _flat(amplitudes))[0] - start
+                mismatch = mix(rule.at_start[None], amplitudes)[0] - start
                 error = max(error, rule.roughness(amplitudes))
                 # The last terms underrate a singularity at the start; the known value shows it.
                 worst = max(error, float(np.abs(mismatch).max()))
@@ -233,16 +233,12 @@ class Stepper:
         p/u = −Σ_l w_l e^{−λτ} (s_l − v(τ)/λ) − ∫₀^τ K(s) e^{−iεs} [v(τ − s) − v(τ)] ds.
         """
         order, forced = self.rule.order, self.forced
-        total = real_times(table.history, _flat(memory)).reshape(order, -1, self.size)
+        total = mix(table.history, memory)
         total[:, :forced] -= shifts[:-1, :, None] * table.tail[:, None]
-        if not forced:
-            total *= table.at_nodes[:, None]
-        elif table.shared is not None:
-            unwound = shifts[:-1, :, None] * table.unwinding[:, None]
-            total[:, :forced] += real_times(table.shared, _flat(unwound)).reshape(unwound.shape)
-            total *= table.at_nodes[:, None]
-        else:
-            total *= table.at_nodes[:, None]
+        if table.shared is not None:
+            total[:, :forced] += mix(table.shared, shifts[:-1, :, None] * table.unwinding[:, None])
+        total *= table.at_nodes[:, None]
+        if table.shared is None and forced:
             local = table.local.of(shifts[:-1]).swapaxes(1, 2).reshape(order * forced, -1)
             total[:, :forced] += (local @ table.at_lags).reshape(order, forced, -1)
         total *= -np.exp(1j * phases[:-1, :, None])
@@ -257,22 +253,18 @@ class Stepper:
         old[:, :forced] -= (shifts[-1] * factors[:forced])[:, None] * self.inverse[:slow, None]
         old *= table.fading
         recent = (real_times(rule.reversal, shifts[:-1]) - shifts[-1]) * factors[:forced]
-        memory = real_times(table.moments, _flat(recent[:, :, None] * table.at_lags[:, None]))
-        memory = memory.reshape(len(memory), forced, self.size)
+        memory = mix(table.moments, recent[:, :, None] * table.at_lags[:, None])
         if forced < len(self.channels):
             memory = np.concatenate([memory, np.zeros_like(state.memory[:, forced:])], axis=1)
         memory[:slow] += old
         state.memory = memory
         if state.density is None:
             return
-        past = amplitudes[::-1]
-        if rule.depth:
-            past = real_times(rule.reversal, _flat(amplitudes)).reshape(-1, *amplitudes.shape[1:])
+        past = mix(rule.reversal, amplitudes) if rule.depth else amplitudes[::-1]
         weighted = 1j * table.length * rule.lag_weights[:, None] * table.at_lags
-        sources = _flat(past * weighted[:, None])
+        sources = past * weighted[:, None]
         carry, returning = table.compressed
-        sources = sources if carry is None else real_times(carry.T, sources)
-        sources = sources.reshape(len(sources), -1, self.size).transpose(1, 2, 0)
+        sources = (sources if carry is None else mix(carry.T, sources)).transpose(1, 2, 0)
         returning, turn = returning.conj(), table.at_end.conj()
         # A band of rows at a time stays in the cache between the product and its uses.
         for first in range(0, self.size, 256):
@@ -284,7 +276,3 @@ class Stepper:
                 gain = source[rows] @ returning
                 gain *= channel.coupling if channel.column is not None else channel.coupling[rows]
                 band += gain
-
-
-def _flat(array: Array) -> Array:
-    return array.reshape(len(array), -1)

@@ -8,13 +8,13 @@ from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection, LineCollection
 from matplotlib.colors import CenteredNorm, Normalize
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from .._junction import Junction
+from ..engine.arrays import Array
 from ._axes import axes, label, setting
 
-Array = NDArray[Any]
 _LEAD_COLORS = ["tab:orange", "tab:green", "tab:purple", "tab:cyan", "tab:pink", "tab:olive"]
 
 

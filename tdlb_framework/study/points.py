@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from ..engine.arrays import Array
+
 # A warning: the module and name of its class, and its message.
 Notice = tuple[str, str, str]
 

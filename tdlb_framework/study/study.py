@@ -163,7 +163,7 @@ def _drive(read: Reader, raw: Any, key: str) -> Any:
         raise StudyError(f"{key}{guess}: each [[drive]] needs a matrix and a waveform")
     rest = {name: value for name, value in raw.items() if name != "matrix"}
     return apply(
-        key, _pair, read.matrix(raw["matrix"], f"{key}.matrix"), _waveform(read, rest, key)
+        key, listed, read.matrix(raw["matrix"], f"{key}.matrix"), _waveform(read, rest, key)
     )
 
 
@@ -218,10 +218,6 @@ def _made_waveform(name: str, arguments: Table) -> Any:
 
 def _simulation(junction: Junction, bias: Table, settings: Table) -> Any:
     return tdlb.Simulation(junction, bias, **settings)
-
-
-def _pair(matrix: Any, waveform: Any) -> tuple[Any, Any]:
-    return matrix, waveform
 
 
 def _sum(*terms: Any) -> Any:

@@ -15,9 +15,8 @@ Values = NDArray[np.float64]
 _REACH = 9  # widths from its centre at which a Gaussian is below rounding
 
 
-@dataclass(frozen=True)
-class Gaussian(Waveform):
-    """A single pulse of height `amplitude` and standard deviation `width`."""
+class _Bell(Waveform):
+    """A pulse under a Gaussian envelope. Subclasses list the fields, in their own order."""
 
     amplitude: float
     center: float
@@ -39,6 +38,15 @@ class Gaussian(Waveform):
     def jumps(self) -> tuple[float, ...]:
         return (self.center - _REACH * self.width, self.center)
 
+
+@dataclass(frozen=True)
+class Gaussian(_Bell):
+    """A single pulse of height `amplitude` and standard deviation `width`."""
+
+    amplitude: float
+    center: float
+    width: float
+
     def integral(self, t: ArrayLike) -> Values:
         scale = math.sqrt(2) * self.width
         rise = erf((np.asarray(t) - self.center) / scale) + erf(self.center / scale)
@@ -46,7 +54,7 @@ class Gaussian(Waveform):
 
 
 @dataclass(frozen=True)
-class FewCycle(Waveform):
+class FewCycle(_Bell):
     """A few-cycle THz pulse: a Gaussian envelope times cos(ω(t − center) + phase)."""
 
     amplitude: float
@@ -55,23 +63,8 @@ class FewCycle(Waveform):
     width: float
     phase: float = 0.0
 
-    period = 0.0
-
-    def __post_init__(self) -> None:
-        check(self, positive=("width",))
-
     def __call__(self, t: ArrayLike) -> Values:
-        lag = np.asarray(t) - self.center
-        envelope = self.amplitude * np.exp(-0.5 * (lag / self.width) ** 2)
-        return envelope * np.cos(self.omega * lag + self.phase)
-
-    @property
-    def onset(self) -> float:
-        return self.center + _REACH * self.width
-
-    @property
-    def jumps(self) -> tuple[float, ...]:
-        return (self.center - _REACH * self.width, self.center)
+        return super().__call__(t) * np.cos(self.omega * (np.asarray(t) - self.center) + self.phase)
 
 
 @dataclass(frozen=True)
