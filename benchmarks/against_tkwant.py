@@ -9,7 +9,7 @@ import sys
 import warnings
 
 import numpy as np
-from harness import describe_machine, deviation, timed
+from harness import checked, describe_machine, deviation, timed
 
 import tdlb_framework as tdlb
 
@@ -25,12 +25,16 @@ AMPLITUDE, OMEGA = 0.8, 1.0
 TIMES = np.linspace(0, 10, 21)
 
 
-def with_tdlb():
+def with_tdlb(**options):
     hamiltonian = np.diag(LEVELS) - np.eye(3, k=1) - np.eye(3, k=-1)
     gamma = {"L": np.diag([WIDTH, 0, 0]), "R": np.diag([0, 0, WIDTH])}
     bias = tdlb.waveform("harmonic", amplitude=AMPLITUDE, omega=OMEGA, phase=-np.pi / 2)
     junction = tdlb.Junction(hamiltonian, gamma, spin_degeneracy=1)
-    return tdlb.Simulation(junction, {"L": bias}, beta=BETA, mu=MU).measure("current", TIMES).values
+    return (
+        tdlb.Simulation(junction, {"L": bias}, beta=BETA, mu=MU, **options)
+        .measure("current", TIMES)
+        .values
+    )
 
 
 def with_tkwant(hopping):
@@ -66,7 +70,8 @@ def main(hoppings):
     print(describe_machine(), end="\n\n")
     print("| lead hopping | deviation | × hopping | tkwant | tdlb | ratio |")
     print("| --- | --- | --- | --- | --- | --- |")
-    with_tdlb()
+    # The solver for driven devices is a second route to the wide-band answer.
+    checked(with_tdlb(), with_tdlb(tol=1e-8, drive=[(np.eye(3), 0.0)]))
     for hopping in hoppings:
         theirs, result = timed(lambda hopping=hopping: with_tkwant(hopping), repeats=1)
         ours, expected = timed(with_tdlb)
