@@ -6,22 +6,22 @@ Every public name is listed here. The modules behind them are private.
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from ._hooks import hookimpl
-from ._junction import Junction, geometry
-from ._registry import register
-from ._simulation import Simulation
-from ._units import Units
-from ._warnings import AccuracyWarning, PluginWarning, WideBandWarning
-from ._waveform import Waveform, waveform
+from .checks.warnings import AccuracyWarning, PluginWarning, WideBandWarning
+from .hooks.registry import register
+from .hooks.specifications import hookimpl
+from .model.junction import Junction, geometry
+from .model.units import Units
+from .model.waveform import Waveform, waveform
+from .simulation.simulation import Simulation
 
 if _TYPE_CHECKING:
     from . import plot
-    from .adapters.junction_file import load_junction, save_junction
-    from .adapters.kwant_system import Contact, from_kwant
-    from .adapters.operators import electric_field, local_gate
-    from .adapters.tables import read_samples
-    from .adapters.wide_band import check_wide_band
-    from .study.runner import sweep
+    from .adapters.kwant.system import Contact, from_kwant
+    from .files.junctions import load_junction, save_junction
+    from .files.tables import read_samples
+    from .model.operators import electric_field, local_gate
+    from .simulation.comparison import check_wide_band
+    from .sweeps.runner import sweep
 
 __all__ = [
     "AccuracyWarning",
@@ -49,15 +49,15 @@ __all__ = [
 
 # These are imported on first use, which keeps the import of the package quick.
 _LAZY = {
-    "Contact": ".adapters.kwant_system",
-    "check_wide_band": ".adapters.wide_band",
-    "electric_field": ".adapters.operators",
-    "from_kwant": ".adapters.kwant_system",
-    "load_junction": ".adapters.junction_file",
-    "local_gate": ".adapters.operators",
-    "read_samples": ".adapters.tables",
-    "save_junction": ".adapters.junction_file",
-    "sweep": ".study.runner",
+    "Contact": ".adapters.kwant.system",
+    "check_wide_band": ".simulation.comparison",
+    "electric_field": ".model.operators",
+    "from_kwant": ".adapters.kwant.system",
+    "load_junction": ".files.junctions",
+    "local_gate": ".model.operators",
+    "read_samples": ".files.tables",
+    "save_junction": ".files.junctions",
+    "sweep": ".sweeps.runner",
 }
 
 

@@ -34,6 +34,22 @@ def _output(default: str) -> Any:
     return typer.Option("--output", "-o", metavar="FILE", help=f"By default, {default}.")
 
 
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        typer.echo(f"tdlb {version('tdlb-framework')}")
+        raise typer.Exit
+
+
+_VERSION = typer.Option("--version", callback=_show_version, is_eager=True, help="Show and exit.")
+
+
+@app.callback()
+def _options(version: Annotated[bool, _VERSION] = False) -> None:
+    """Options of the command as a whole."""
+
+
 @app.command()
 def init(
     study: Annotated[Path, typer.Argument(help="The file to write.")] = Path("study.toml"),
@@ -42,7 +58,7 @@ def init(
     """Write a commented study file that runs as it is."""
     from importlib import resources
 
-    from .adapters.files import atomic_write
+    from .files.access import atomic_write
 
     with _reported(), atomic_write(study, overwrite, _CURE) as draft:
         draft.write_bytes((resources.files("tdlb_framework.study") / "starter.toml").read_bytes())
@@ -107,9 +123,9 @@ def plot(
         import matplotlib
 
         matplotlib.use("Agg")
-        from .adapters import netcdf
-        from .adapters.files import atomic_write
-        from .adapters.junction_file import load_junction
+        from .files import netcdf
+        from .files.access import atomic_write
+        from .files.junctions import load_junction
         from .plot._overview import save_overview
 
         measurements = _measurements(result, only)
@@ -129,7 +145,7 @@ def export(
 ) -> None:
     """Write a result as CSV. Several measurements get a file each, named after them."""
     with _reported():
-        from .adapters.files import atomic_write, check_writable
+        from .files.access import atomic_write, check_writable
         from .study.results import write_csv
 
         measurements = _measurements(result, only)
@@ -145,7 +161,7 @@ def export(
 
 
 def _measurements(result: Path, only: list[str] | None) -> dict[str, Any]:
-    from ._checks import unknown
+    from .checks.inputs import unknown
     from .study.results import read_result
 
     measurements = read_result(result)

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 import tdlb_framework as tdlb
+from tdlb_framework.model.junction import parts
 
 REFERENCE = Path(__file__).parent / "reference"
 
@@ -45,3 +46,8 @@ def relative_error(result, expected):
     """The largest deviation, relative to the largest expected entry."""
     expected = np.asarray(expected)
     return np.abs(np.asarray(result) - expected).max() / np.abs(expected).max()
+
+
+def bands(junction):
+    """The range in which each Kwant lead has an open channel, where it is known."""
+    return {name: lead.band for name, lead in parts(junction).frozen.items() if lead.band}

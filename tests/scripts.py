@@ -12,7 +12,7 @@ from unittest import mock
 import matplotlib
 import matplotlib.pyplot as plt
 
-from tdlb_framework import _registry
+from tdlb_framework.hooks import registry
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -30,7 +30,7 @@ def run(name):
         tempfile.TemporaryDirectory() as folder,
         contextlib.chdir(folder),
         contextlib.redirect_stdout(printed),
-        mock.patch.object(_registry, "_registry", None),  # a script's plugins end with it
+        mock.patch.object(registry, "_registry", None),  # a script's plugins end with it
     ):
         variables = runpy.run_path(str(script), run_name="example")
         pixels = plt.imread(f"{script.stem}.png")

@@ -13,8 +13,8 @@ import xarray as xr
 from PIL import Image
 from typer.testing import CliRunner
 
-from tdlb_framework import _registry
 from tdlb_framework.cli import app
+from tdlb_framework.hooks import registry
 
 COMMAND = [sys.executable, "-m", "tdlb_framework"]
 PLUGIN = '''
@@ -54,7 +54,7 @@ RUN = ["run", "probe.toml", "--plugin", "mine.py"]
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
-    monkeypatch.setattr(_registry, "_registry", None)
+    monkeypatch.setattr(registry, "_registry", None)
     Path("mine.py").write_text(PLUGIN)
     Path("probe.toml").write_text(STUDY)
 

@@ -1,1 +1,1 @@
-"""Kwant systems and files, turned into junctions and samples."""
+"""Other tools' systems, turned into junctions."""

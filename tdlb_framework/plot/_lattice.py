@@ -11,8 +11,8 @@ from matplotlib.colors import CenteredNorm, Normalize
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
-from .._junction import Junction
-from ..engine.arrays import Array
+from ..engine.numerics.arrays import Array
+from ..model.junction import Junction, require_junction
 from ._axes import axes, label, setting
 
 _LEAD_COLORS = ["tab:orange", "tab:green", "tab:purple", "tab:cyan", "tab:pink", "tab:olive"]
@@ -79,9 +79,7 @@ class _Drawing:
     """The structure, and layers of data with shape (frames, places) or (frames, pairs)."""
 
     def __init__(self, junction: Junction, ax: Axes | None) -> None:
-        if not isinstance(junction, Junction):
-            raise TypeError(f"the first argument must be a tdlb.Junction, not {junction!r:.60}")
-        self.places, self.place_of = _places(junction)
+        self.places, self.place_of = _places(require_junction(junction))
         spacing = 1.0
         if len(self.places) > 1:
             spacing = float(np.median(KDTree(self.places).query(self.places, 2)[0][:, 1]))

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
-from .._junction import Junction
+from ..model.junction import Junction
 from ._axes import setting
 from ._curves import MAX_CURVES, draw, spectrum
 from ._lattice import animate, lattice

@@ -1,1 +1,1 @@
-"""Study files, sweeps and stored results."""
+"""Study files, and their results."""

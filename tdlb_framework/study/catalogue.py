@@ -2,7 +2,7 @@
 
 import inspect
 
-from .._registry import HOOKS, Offer, registry
+from ..hooks.registry import HOOKS, Offer, registry
 
 _HEADINGS = ("Waveforms", "Fermi expansions", "Observables", "Geometries")
 

@@ -8,14 +8,14 @@ from typing import Any
 
 import xarray as xr
 
-from .._junction import Junction
-from .._registry import registry
-from ..adapters.files import atomic_write, check_writable, digest
-from .fingerprint import fingerprint, surroundings
-from .journal import Journal
+from ..files.access import atomic_write, check_writable, digest
+from ..hooks.registry import registry
+from ..model.junction import Junction
+from ..sweeps.fingerprint import fingerprint, surroundings
+from ..sweeps.journal import Journal
+from ..sweeps.runner import Run
 from .plugin_file import load_plugin
 from .results import write_result
-from .runner import Run
 from .schema import StudyError
 from .study import Study
 from .values import depends_on

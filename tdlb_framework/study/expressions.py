@@ -8,8 +8,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from .._checks import unknown
-from ..adapters.numerals import plain
+from ..checks.inputs import unknown
+from ..files.numerals import plain
 
 MAX_DEPTH = 100
 MAX_LENGTH = 10_000

@@ -5,8 +5,8 @@ import traceback
 from pathlib import Path
 from types import ModuleType
 
-from .._registry import register
-from ..adapters.files import PathLike, readable
+from ..files.access import PathLike, readable
+from ..hooks.registry import register
 
 
 def load_plugin(path: PathLike) -> None:

@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from .._junction import Junction
-from ..adapters import junction_file, netcdf
-from ..adapters.files import PathLike
+from ..files import junctions, netcdf
+from ..files.access import PathLike
+from ..model.junction import Junction
 
 FORMAT = "tdlb result"
 VERSION = 1
@@ -44,7 +44,7 @@ def write_result(result: xr.Dataset, junction: Junction | None, path: Path) -> N
     }
     netcdf.write(stored, path)
     if junction is not None:
-        netcdf.write(junction_file.to_dataset(junction), path, group="junction")
+        netcdf.write(junctions.to_dataset(junction), path, group="junction")
 
 
 def read_result(path: PathLike) -> dict[str, xr.DataArray]:

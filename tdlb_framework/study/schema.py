@@ -4,7 +4,7 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from .._checks import unknown
+from ..checks.inputs import unknown
 
 Table = dict[str, Any]
 

@@ -13,12 +13,12 @@ import xarray as xr
 
 import tdlb_framework as tdlb
 
-from .._checks import unknown
-from .._junction import Junction
-from .._registry import registry
-from ..adapters.files import PathLike, files_read, read_text
-from ..adapters.junction_file import load_junction
-from .grid import Grid
+from ..checks.inputs import unknown
+from ..files.access import PathLike, files_read, read_text
+from ..files.junctions import load_junction
+from ..hooks.registry import registry
+from ..model.junction import Junction
+from ..sweeps.grid import Grid
 from .schema import Matrices, SavedJunction, Sections, Settings, StudyError, Table, check
 from .toml_text import MAX_STUDY_BYTES, parse_toml
 from .values import Reader, Swept, apply, depends_on, listed, resolve, table, whole

@@ -4,8 +4,8 @@ import re
 import tomllib
 from typing import Any
 
-from ..adapters.files import UNDECODED
-from ..adapters.numerals import may_be_thousands, plain
+from ..files.access import UNDECODED
+from ..files.numerals import may_be_thousands, plain
 
 MAX_STUDY_BYTES = 16 * 2**20
 

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._checks import real_number, unknown
-from .._limits import require_memory
-from .._registry import Offer
-from ..adapters.files import readable
-from ..adapters.matrix_file import read_matrix
+from ..checks.inputs import real_number, unknown
+from ..checks.limits import require_memory
+from ..files.access import readable
+from ..files.matrices import read_matrix
+from ..hooks.registry import Offer
+from ..sweeps.grid import require_points
 from . import expressions
-from .grid import require_points
 from .schema import MatrixFile, Range, StudyError, Table, check
 
 MAX_NESTING = 20

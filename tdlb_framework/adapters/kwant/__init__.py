@@ -1,0 +1,1 @@
+"""Kwant systems, turned into junctions."""

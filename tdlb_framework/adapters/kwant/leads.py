@@ -1,0 +1,185 @@
+"""The self-energy of a Kwant lead, and whether it has a wide-band limit."""
+
+import itertools
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from ...checks.inputs import hermitian_matrix
+from ...checks.warnings import WideBandWarning, warn
+from ...engine.numerics.arrays import EPS, Array, dagger
+from .importing import import_kwant
+
+# Kwant's and a user's ways of saying that Σ does not exist at an energy.
+UNDEFINED = (ArithmeticError, RuntimeError, ValueError, LookupError)
+# ‖Σ‖ in units of the lead's hopping is about the inverse distance to a pole of Σ, and the
+# rounding error in Γ grows as its square.
+_LARGE, _DIVERGENT = 1e2, 1e3
+# Steps in units of the hopping, and the share by which Σ and Γ may change over each. That admits
+# the square-root threshold of one subband among others. It admits no outer band edge, and no
+# stray value, which Kwant returns where many of a lead's modes are degenerate.
+_STEADY = {1e-6: 0.05, 1e-9: 0.002}
+# The share of Γ that may be removed as rounding; at a subband threshold it reaches √ε.
+_ROUNDING = 2e-7
+
+
+def level_width(self_energy: Array) -> Array:
+    """Γ = i(Σ − Σ†)."""
+    return 1j * (self_energy - dagger(self_energy))
+
+
+def level_shift(self_energy: Array) -> Array:
+    """(Σ + Σ†)/2."""
+    return (self_energy + dagger(self_energy)) / 2
+
+
+class Lead:
+    """A finalized Kwant lead of any kind, with its parameters fixed.
+
+    Attributes
+    ----------
+    orbitals : the device orbitals on which Σ acts, in its order
+    cell, hopping : the matrices of a translationally invariant lead, or None
+    scale : the lead's hopping or, where that is hidden, the device's
+    frozen : whether it was precalculated, and so knows one energy only
+    """
+
+    def __init__(
+        self, lead: Any, name: str, orbitals: Array, params: Mapping[str, Any], scale: float
+    ) -> None:
+        kwant = import_kwant()
+        self._lead, self._params = lead, params
+        self.name, self.orbitals, self.scale = name, orbitals, scale
+        self.frozen = isinstance(lead, kwant.system.PrecalculatedLead)
+        self.cell: Array | None = None
+        self.hopping: Array | None = None
+        if isinstance(lead, kwant.system.InfiniteSystem):
+            cell = lead.cell_hamiltonian(params=params)
+            self.cell = hermitian_matrix(cell, f"the unit cell of lead {name!r}")
+            self.hopping = hopping = lead.inter_cell_hopping(params=params)
+            if not np.isfinite(hopping).all():
+                raise ValueError(f"the hopping of lead {name!r} has a NaN or infinite entry")
+            self.scale = _norm(hopping) or scale
+
+    def self_energy(self, energy: float) -> tuple[Array, int | None]:
+        """Σ as Kwant gives it, unchecked, and the number of open channels if the lead knows it."""
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("ignore", linalg.LinAlgWarning)  # the callers judge the result
+            if self.cell is not None and self.hopping is not None:
+                # Kwant's thresholds are absolute, so it gets a hopping of order 1.
+                unit = 2.0 ** round(np.log2(self.scale))
+                cell = (self.cell - energy * np.eye(len(self.cell))) / unit
+                modes = import_kwant().physics.modes(cell, self.hopping / unit)[1]
+                return unit * np.asarray(modes.selfenergy(), dtype=complex), modes.nmodes
+            modes = self._modes(energy)
+            if modes is None:
+                sigma = self._lead.selfenergy(energy, params=self._params)
+                return np.atleast_2d(np.asarray(sigma, dtype=complex)), None
+            return np.asarray(modes.selfenergy(), dtype=complex), modes.nmodes
+
+    def try_self_energy(self, energy: float) -> Array | None:
+        """Σ, or None where it does not exist."""
+        try:
+            sigma, _ = self.self_energy(energy)
+        except UNDEFINED:
+            return None
+        return sigma if np.isfinite(sigma).all() else None
+
+    def diverges(self, sigma: Array) -> bool:
+        """Whether Σ is so near a pole that rounding spoils Γ."""
+        if self.cell is not None or self.frozen:
+            return _norm(sigma) > _DIVERGENT * self.scale
+        # A function may return a Σ of any size, so only its own inconsistency can tell.
+        widths = np.linalg.eigvalsh(level_width(sigma))
+        return _norm(sigma) > _DIVERGENT * self.scale and widths[0] < -_ROUNDING * widths[-1]
+
+    def wide_band_limit(self, energy: float) -> tuple[Array, Array]:
+        """Γ and the level shift at `energy`, or a ValueError that says why there are none."""
+        try:
+            sigma, channels = self.self_energy(energy)
+        except UNDEFINED as error:
+            raise self._refusal(energy, f"its self-energy cannot be computed ({error})") from error
+        if sigma.shape != (len(self.orbitals),) * 2:
+            raise ValueError(
+                f"the self-energy of lead {self.name!r} has shape {sigma.shape}, but its "
+                f"interface has {len(self.orbitals)} orbitals"
+            )
+        if not np.isfinite(sigma).all():
+            raise self._refusal(energy, "its self-energy is NaN or infinite")
+        size = _norm(sigma)
+        widths, vectors = np.linalg.eigh(level_width(sigma))
+        closed = channels == 0 or np.abs(widths).max(initial=0) <= 1e-11 * size
+        if size and self.diverges(sigma) and channels != 0:
+            raise self._refusal(
+                energy,
+                f"its self-energy diverges (it is {size:.2g}), as graphene's does at the Dirac "
+                "point",
+            )
+        if closed:
+            raise ValueError(
+                f"lead {self.name!r} has no open channel at energy {energy:g}, and so no wide-band "
+                f"limit: it is in a gap or outside the band; choose an energy inside its band, or "
+                f"{self._by_hand()}"
+            )
+        self._require_steady(energy, sigma)
+
+        kept = widths > max(64 * EPS * size, -4 * widths[0])
+        if channels is not None:
+            kept[:-channels] = False
+        if widths[0] < -_ROUNDING * widths[-1] or (widths[~kept] > 4 * _ROUNDING * size).any():
+            raise self._refusal(
+                energy,
+                f"Γ = i(Σ − Σ†) is not positive, or is lost in rounding (its eigenvalues run from "
+                f"{widths[0]:.3g} to {widths[-1]:.3g}); Σ must be the retarded self-energy",
+            )
+        if self.cell is not None and size > _LARGE * self.scale:
+            warn(
+                f"the self-energy of lead {self.name!r} at energy {energy:g} is "
+                f"{size / self.scale:.0f} times its hopping, so the wide-band limit holds only "
+                f"for biases far below {self.scale**2 / size:.1g}; see tdlb.check_wide_band",
+                WideBandWarning,
+            )
+        coupling = vectors[:, kept] * np.sqrt(widths[kept])
+        gamma = level_width(sigma) if kept.all() else coupling @ dagger(coupling)
+        return gamma, level_shift(sigma)
+
+    def _modes(self, energy: float) -> Any:
+        """Kwant's stabilized modes, or None for a lead that has only a self-energy."""
+        if not hasattr(self._lead, "modes"):
+            return None
+        try:
+            return self._lead.modes(energy, params=self._params)[1]
+        except ValueError:
+            if self.frozen:  # it was precalculated with what="selfenergy"
+                return None
+            raise
+
+    def _require_steady(self, energy: float, sigma: Array) -> None:
+        for (step, share), sign in itertools.product(_STEADY.items(), (-1, 1)):
+            nearby = self.try_self_energy(energy + sign * step * self.scale)
+            if nearby is not None and (
+                _norm(nearby - sigma) > share * _norm(sigma)
+                or _norm(level_width(nearby - sigma)) > share * _norm(level_width(sigma))
+            ):
+                raise self._refusal(
+                    energy,
+                    f"its self-energy changes by more than {share:.1%} within "
+                    f"{step * self.scale:.1g} of that energy, as at a band edge, a flat band or a "
+                    "surface state",
+                )
+
+    def _refusal(self, energy: float, reason: str) -> ValueError:
+        return ValueError(
+            f"lead {self.name!r} has no wide-band limit at energy {energy:g}: {reason}; "
+            f"choose another energy, or {self._by_hand()}"
+        )
+
+    def _by_hand(self) -> str:
+        return f"set Γ by hand with contacts={{{self.name!r}: tdlb.Contact(where, gamma), ...}}"
+
+
+def _norm(matrix: Array) -> float:
+    return float(np.linalg.norm(matrix, 2)) if matrix.size else 0.0

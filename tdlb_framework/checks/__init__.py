@@ -1,0 +1,1 @@
+"""Input checks, limits and warnings."""

@@ -1,0 +1,1 @@
+"""A device whose Hamiltonian depends on time."""

@@ -1,0 +1,1 @@
+"""A static device in time, in the basis of its modes."""

@@ -1,0 +1,1 @@
+"""Gauss rules, the Fermi kernel and array helpers."""

@@ -1,0 +1,78 @@
+"""What can be measured in time, with its equilibrium value.
+
+All are for one spin. `gain` bounds the error in a quantity for a unit error in p.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..device.modes import Modes
+from ..numerics.arrays import Array, dagger
+from .problem import Problem, norm_bound
+
+
+class Currents:
+    """The flow of an operator O from each lead into the device; of particles if O is None.
+
+    I_α = −2 Im Σ_j (L Γ_α O R)_jj p_αj − (1/2) Tr[{O, Γ_α} R D R†], plus its equilibrium value.
+    """
+
+    dtype: type = float
+
+    def __init__(self, problem: Problem, operator: Array | None) -> None:
+        self.operator = operator
+        self.couplings = problem.device.couplings
+        self.shape: tuple[int, ...] = (len(self.couplings),)
+        self.norm = 1.0 if operator is None else norm_bound(operator)
+        self.gain = 2 * self.norm * max(np.vdot(each, each).real for each in self.couplings)
+
+    def equilibrium(self, problem: Problem, modes: Modes) -> Array:
+        """(1/2) Tr[[Γ_α, O] (X − X†)]: zero unless the contact itself turns O."""
+        if self.operator is None:
+            return np.zeros(self.shape)
+        half = problem.half_density(modes)
+        odd = half - dagger(half)
+        return np.array([np.vdot(w, self.operator @ (odd @ w)).real for w in self.couplings])
+
+
+class Expectations:
+    """Tr[O ρ] for a few Hermitian matrices O."""
+
+    dtype: type = float
+
+    def __init__(self, matrices: Sequence[Array]) -> None:
+        self.matrices = matrices
+        self.shape: tuple[int, ...] = (len(matrices),)
+        self.gain = 2 * max(
+            min(np.abs(each).sum(), np.sqrt(len(each)) * np.linalg.norm(each)) for each in matrices
+        )
+
+    def of(self, densities: Array) -> Array:
+        """The values for a stack of density matrices."""
+        flat = densities.reshape(len(densities), -1)
+        return np.stack([(flat @ each.T.ravel()).real for each in self.matrices], axis=1)
+
+    def equilibrium(self, problem: Problem, modes: Modes) -> Array:
+        return self.of(problem.density(modes)[None])[0]
+
+
+class Elements:
+    """The entries ρ[rows[n], columns[n]]."""
+
+    gain = 2.0
+    dtype: type = complex
+
+    def __init__(self, rows: Array, columns: Array) -> None:
+        self.rows, self.columns = rows, columns
+        self.shape: tuple[int, ...] = (len(rows),)
+
+    def of(self, densities: Array) -> Array:
+        """The values for a stack of density matrices."""
+        return densities[:, self.rows, self.columns]
+
+    def equilibrium(self, problem: Problem, modes: Modes) -> Array:
+        return self.of(problem.density(modes)[None])[0]
+
+
+Quantity = Currents | Expectations | Elements

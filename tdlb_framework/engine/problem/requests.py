@@ -1,0 +1,94 @@
+"""The one interface of the methods: a problem and a request go in, and an estimate comes out."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..numerics.arrays import EPS, Array
+from .problem import Basis, Problem
+from .quantities import Currents, Quantity
+
+Reduce = Callable[[Array], Array]  # a linear map that does not magnify, applied to the answer
+
+
+@dataclass(slots=True)
+class InTime:
+    """A quantity at sorted, distinct times; with `steady`, once the switch-on is forgotten."""
+
+    quantity: Quantity
+    times: Array
+    reduce: Reduce
+    steady: bool = False
+
+
+@dataclass(slots=True)
+class Mean:
+    """The long-time average of the currents."""
+
+    quantity: Currents
+    reduce: Reduce
+
+
+@dataclass(slots=True)
+class TwoTime:
+    """G^< or G^> at sorted, distinct times, as (t1, t2, orbitals, orbitals)."""
+
+    t1: Array
+    t2: Array
+    orbitals: Array
+    greater: bool
+
+
+@dataclass(slots=True)
+class Transmission:
+    """The static transmission, as (energies, lead, source)."""
+
+    energies: Array
+
+
+class Noise:
+    """The long-time noise at zero frequency, as (leads, leads)."""
+
+
+@dataclass(slots=True)
+class Estimate:
+    """A result for one spin with bounds on its errors, and the natural scale of such results."""
+
+    values: Array
+    truncation: float  # what a finer accuracy would remove
+    rounding: float  # what it would not
+    scale: float
+
+
+Request = InTime | Mean | TwoTime | Transmission | Noise
+Method = Callable[[Problem, Request, float], Estimate]  # the last is a relative accuracy
+
+
+def magnification(bases: Sequence[Basis]) -> float:
+    """The factor by which the eigenbasis magnifies rounding."""
+    return max(basis.condition for basis in bases) ** 2
+
+
+def amplitude_accuracy(problem: Problem, request: InTime, accuracy: float) -> float:
+    """The absolute accuracy in p, which is the phase that the bias winds while a mode responds."""
+    stop = np.inf if request.steady else max(float(request.times[-1]), 0.0)
+    problem.survey(stop)
+    return accuracy * (
+        min(1.0, problem.amplitude * min(stop, 1 / problem.device.modes.norm)) or 1e-6
+    )
+
+
+def response_time(problem: Problem, request: InTime) -> float:
+    """How long the modes add up a disturbance: thirty of their fastest oscillations at most."""
+    modes = problem.device.modes
+    spread = float(np.abs(modes.energies.real - problem.mu).max()) + problem.amplitude
+    latest = np.inf if request.steady else max(float(request.times[-1]), 0.0)
+    return min(latest, 30 / (spread or modes.norm))
+
+
+def drift(problem: Problem, request: InTime, values: Array) -> float:
+    """The error from rounding the levels, which may share a large offset, and late phases."""
+    cycles = max(float(request.times[-1]), 0.0) / problem.shortest_period
+    phase = problem.device.modes.norm * response_time(problem, request) + cycles
+    return EPS * phase * float(np.abs(values).max(initial=0))

@@ -1,0 +1,1 @@
+"""Long-time limits of a static device, in energy."""

@@ -1,0 +1,1 @@
+"""Waveforms as the engine sees them, and the choice of time steps."""

@@ -1,0 +1,191 @@
+"""Chooses the panels of time. They follow the signals and the accuracy, never the output times."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..numerics.arrays import EPS, Array
+from ..numerics.gauss_rules import Rule, interpolation
+from .phase_integral import PhaseIntegral
+from .signal import Signal, TooRough
+
+_WINDOW = 128  # panels whose phase integrals are held at once
+MAX_STEPS = 10_000_000
+_RUNG = math.sqrt(2)  # the ratio of successive lengths: few tables, and little length lost
+# The share of its accuracy below which a panel's error lets the next one grow. A long panel's
+# error rises as a high power of its length; a short one's is set by a kink, and rises slowly.
+_GROW_LONG, _GROW_SHORT = 1e-4, 0.03
+
+
+def require_steps(span: float, longest: float) -> None:
+    """Refuse a span that would take days to step through."""
+    if span > MAX_STEPS * longest:
+        raise ValueError(
+            f"a span of {span:.3g} needs about {span / longest:.1e} time steps, and the limit is "
+            f"{MAX_STEPS:,}; ask for earlier times. Periodic waveforms that state their period "
+            "reach the long-time limit directly, as 'periodic_current'"
+        )
+
+
+class TooTall(Exception):
+    """A signal turned out taller than the run was sized for. Its `peak` is now right."""
+
+
+class StepControl:
+    """Proposes a panel, and shortens it until its caller accepts.
+
+    Lengths come from the ladder longest/√2ⁿ, so that tables can be reused. A panel may
+    cross a break that is too weak to matter. After a break on which a panel had to end,
+    the response goes as t log t, and the panels start short and grow geometrically.
+
+    Attributes
+    ----------
+    time, end, length : those of the panel on offer
+    accuracy : what it must reach: the accuracy asked for, or the `noise` of its phases
+    """
+
+    def __init__(
+        self,
+        signals: Sequence[Signal],
+        start: float,
+        stop: float,
+        rule: Rule,
+        longest: float,
+        accuracy: float,
+        first: float = math.inf,
+        tallest: float = math.inf,
+    ) -> None:
+        require_steps(stop - start, longest)
+        self.time, self.length = start, 0.0
+        self._signals, self._stop, self._rule, self._tallest = signals, stop, rule, tallest
+        self._longest = self._ceiling = longest
+        self._wanted = self.accuracy = accuracy
+        self.noise = self._earlier_noise = 0.0
+        self._window, self._window_end = _WINDOW * longest, start
+        self._integrals: list[PhaseIntegral] = []
+        self._breaks: Array = np.empty(0)
+        self._last_break = self.end = start
+        self._first = self._first_limit = min(first, longest)  # the length that follows a break
+        # The nodes resolve t log t on [a, (1 + growth) a] to rounding.
+        self._growth = (rule.order / 11) ** 2
+        self._failures = self._accepted = 0
+        self._ends_on_break = False
+
+    def propose(self, limit: float) -> None:
+        """Offer a panel from `time`, ending at `limit` at the latest."""
+        if self.time >= self._window_end:
+            self._load()
+        elapsed = self.time - self._last_break
+        length = min(self._ceiling, max(self._first, self._growth * elapsed))
+        self._failures = 0
+        self._offer(length, min(limit, self._window_end))
+
+    def phases(self) -> tuple[Array, float]:
+        """ψ at the nodes and at the end, as (nodes + 1, signals), and the error between nodes.
+
+        That error is the largest over the witnesses of each integral, so that no feature
+        can hide between two nodes.
+        """
+        rule, error, self.noise = self._rule, 0.0, 0.0
+        offsets = self.length * np.append(rule.nodes, 1.0)
+        phases = np.empty((rule.order + 1, len(self._integrals)))
+        for column, integral in zip(phases.T, self._integrals, strict=True):
+            column[:], points, seen, noise = integral.panel(self.time, self.length, offsets)
+            points = np.concatenate([points / self.length, (0.0, 1.0)])
+            seen = np.concatenate([seen, (0.0, column[-1])])
+            excess = np.abs(interpolation(rule.order, points) @ column[:-1] - seen).max()
+            error = max(error, excess)
+            self.noise = max(self.noise, noise + 256 * EPS * float(np.abs(column).max()))
+        self.accuracy = max(self._wanted, self.noise, self._earlier_noise)
+        return phases, error
+
+    def judge(self, error: float, response: bool = False) -> bool:
+        """Whether `error` is within the accuracy. If it is not, offer a shorter panel.
+
+        Only an error in the `response`, not in the signals, can come from a t log t.
+        """
+        excess = error / self.accuracy
+        if excess <= 1 or self.smallest:
+            return True
+        self._failures += 1
+        self._accepted = 0
+        if self._failures > 200 or not math.isfinite(excess):
+            raise ArithmeticError(f"no time step reaches the tolerance at t = {self.time:g}")
+        margin = max(64 * EPS * abs(self.end), 1e-9 * self.length)
+        first, last = np.searchsorted(self._breaks, [self.time + margin, self.end - margin])
+        if 0 < last - first <= 4:
+            self.end, self._ends_on_break = float(self._breaks[first]), True
+            self.length = self.end - self.time
+        elif response and self.at_break and last <= first:
+            self._first = self.length * max(0.6 / excess, 1e-4)
+            self._offer(self._first, self.end)
+        else:
+            self._ceiling = self.length / (_RUNG if excess < 1e3 and last <= first else 2)
+            self._offer(self._ceiling, self.end)
+        return False
+
+    def accept(self, error: float) -> None:
+        """Move past the panel on offer. The smaller its `error`, the sooner the panels grow."""
+        excess = max(0.0, error - self.noise) / self.accuracy
+        self._earlier_noise = self.noise
+        if self.at_break and not self._failures and excess < 0.1:
+            self._first = min(self._first_limit, self._first * (8 if excess < 1e-2 else 2))
+        self._accepted += 1
+        threshold = _GROW_LONG if self.length > self._longest / 16 else _GROW_SHORT
+        if self.length * _RUNG > self._ceiling and (excess < threshold or self._accepted % 8 == 0):
+            self._ceiling = min(self._longest, self._ceiling * (2 if self._accepted > 2 else _RUNG))
+        self.time = self.end
+        if self._ends_on_break:
+            self._last_break = self.time
+            self._ceiling = min(self._longest, 2 * self._ceiling)
+
+    @property
+    def smallest(self) -> bool:
+        """Whether the panel on offer is as short as the rounding of time allows."""
+        return self.length < 64 * EPS * abs(self.time)
+
+    @property
+    def at_break(self) -> bool:
+        """Whether the panel on offer starts on a break, or at the very start."""
+        return self.time == self._last_break
+
+    def _offer(self, length: float, limit: float) -> None:
+        rung = math.ceil(math.log(self._longest / length, _RUNG) - 1e-6)
+        self.length = self._longest / _RUNG ** max(rung, 0)
+        self.end = self.time + self.length
+        if self.end >= limit - 8 * EPS * abs(limit):
+            self.end, self.length = limit, limit - self.time
+        elif self.end <= self.time:
+            self.end = math.nextafter(self.time, math.inf)
+        after = np.searchsorted(self._breaks, self.end - 64 * EPS * abs(self.end))
+        self._ends_on_break = bool(
+            after < len(self._breaks) and self._breaks[after] <= self.end * (1 + 64 * EPS)
+        )
+
+    def _load(self) -> None:
+        """Resolve the signals over the next window."""
+        self._integrals = []
+        while True:
+            end = self.time + self._window
+            end = self._stop if end + self._window / 4 > self._stop else end
+            try:
+                self._integrals = [
+                    PhaseIntegral(
+                        signal,
+                        self.time,
+                        end,
+                        self._wanted,
+                        math.ceil((end - self.time) / self._longest),
+                    )
+                    for signal in self._signals
+                ]
+                break
+            except TooRough:
+                if self._window < self._longest:
+                    raise
+                self._window = (end - self.time) / 32
+        if any(signal.peak > self._tallest for signal in self._signals):
+            raise TooTall
+        self._window_end = end
+        self._breaks = np.unique(np.concatenate([[], *(p.breaks for p in self._integrals)]))

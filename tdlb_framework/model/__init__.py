@@ -1,0 +1,1 @@
+"""What a user states: junctions, leads, waveforms and units."""

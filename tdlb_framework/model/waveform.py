@@ -1,0 +1,278 @@
+"""Functions of time that can be combined, and that may state what they know of themselves."""
+
+import functools
+import math
+import numbers
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..checks.inputs import real_number, real_vector
+from ..engine.numerics.arrays import Array
+from ..engine.signals.signal import Signal, common_period
+from ..hooks.registry import registry
+from .sampling import Sampler, constants
+
+_UNSTATED = {"period": None, "onset": 0.0, "jumps": None, "integral": None}
+
+
+class Waveform(ABC):
+    """V(t) for t ≥ 0. A subclass defines `__call__`; that is enough.
+
+    Waveforms add, subtract, negate, multiply and `delay`. A subclass may also state any
+    of the following, as fields, attributes or properties. Each statement is checked.
+
+    Attributes
+    ----------
+    period : float or None
+        V(t + period) = V(t). It unlocks the closed form and the long-time observables.
+        0 means that V is constant.
+    onset : float
+        The time from which `period` holds. The default is 0.
+    jumps : sequence of float, or None
+        Times at which V jumps, kinks or has a narrow feature. Those in the first
+        period repeat.
+    integral : function of an array of times, or None
+        ψ(t) = ∫₀ᵗ V. With `jumps`, even empty, it spares the search for narrow features.
+    """
+
+    __array_ufunc__ = None  # so that a NumPy number defers to the operators below
+
+    @abstractmethod
+    def __call__(self, t: Any) -> Any:
+        """V at a time, or at an array of times."""
+
+    def __getattr__(self, name: str) -> Any:
+        # Not class attributes, which a dataclass would take for the defaults of its fields.
+        if name in _UNSTATED:
+            return _UNSTATED[name]
+        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+
+    def delay(self, time: float) -> "Waveform":
+        """The waveform that is zero until `time`, and V(t − time) from then on."""
+        time = real_number(time, "the delay")
+        if time < 0:
+            raise ValueError(f"the delay is {time}; it must not be negative")
+        return _Sum([(1.0, time, self)])
+
+    def __add__(self, other: Any) -> "Waveform":
+        return _Sum([(1.0, 0.0, self), (1.0, 0.0, as_waveform(other, "the added term"))])
+
+    def __sub__(self, other: Any) -> "Waveform":
+        return _Sum([(1.0, 0.0, self), (-1.0, 0.0, as_waveform(other, "the subtracted term"))])
+
+    def __rsub__(self, other: Any) -> "Waveform":
+        return -self + other
+
+    def __neg__(self) -> "Waveform":
+        return self * -1.0
+
+    def __mul__(self, other: Any) -> "Waveform":
+        if callable(other):
+            return _Product([(1.0, 0.0, self), (1.0, 0.0, as_waveform(other, "the factor"))])
+        return _Sum([(real_number(other, "the factor on a waveform"), 0.0, self)])
+
+    def __truediv__(self, other: float) -> "Waveform":
+        return self * (1 / real_number(other, "the divisor of a waveform"))
+
+    __radd__, __rmul__ = __add__, __mul__
+
+
+def waveform(name: str | Callable[..., Any], /, **arguments: Any) -> Waveform:
+    """A waveform from the plugin of that name, or from a plain function V(t).
+
+    With a function, the arguments are what it states: `period`, `onset`, `jumps`, `integral`.
+    """
+    if callable(name):
+        if stray := set(arguments) - set(_UNSTATED):
+            raise TypeError(f"a function can state {', '.join(_UNSTATED)}, but not {stray.pop()!r}")
+        return _Function(name, arguments)
+    return as_waveform(registry().find("waveform", name)(**arguments), f"waveform {name!r}")
+
+
+def as_waveform(value: Any, what: str) -> Waveform:
+    """A number, a function or a waveform, as a waveform."""
+    if isinstance(value, Waveform):
+        return value
+    if callable(value):
+        return _Function(value, {}, what)
+    if not isinstance(value, numbers.Number) and getattr(value, "shape", None) != ():
+        raise TypeError(
+            f"{what} must be a number, a function V(t) or a waveform, not {value!r:.60}"
+        )
+    return _Step(real_number(value, what))
+
+
+def as_signal(source: Waveform, label: str) -> Signal:
+    """What the engine needs of a waveform. It takes what is stated, whatever the class."""
+    period, jumps, integral = source.period, source.jumps, source.integral
+    if period is not None and (period := real_number(period, f"the period of {label}")) < 0:
+        raise ValueError(f"the period of {label} is {period}; it must be positive")
+    onset = max(0.0, real_number(source.onset, f"the onset of {label}"))
+    if jumps is not None:
+        jumps = np.sort(real_vector(jumps, f"the jumps of {label}")) if np.size(jumps) else _NONE
+    if integral is not None and not callable(integral):
+        raise TypeError(f"the integral of {label} must be a function of time, not {integral!r:.60}")
+    informed = integral is not None and jumps is not None
+    return Signal(
+        label,
+        source.sampler(label)
+        if isinstance(source, _Function)
+        else Sampler(source, label, informed),
+        integral and Sampler(integral, f"the integral of {label}", True),
+        period,
+        onset if period is not None else 0.0,
+        jumps,
+        None if informed else functools.cache(lambda: _landmarks(source)),
+        [(delay, part) for _, delay, part in source.parts]
+        if isinstance(source, _Combination)
+        else (),
+    )
+
+
+_NONE = np.empty(0)
+
+
+def _landmarks(source: Waveform) -> Array:
+    """Times at which a narrow feature may sit."""
+    if isinstance(source, _Combination):
+        return np.concatenate([delay + _landmarks(term) for _, delay, term in source.terms])
+    if source.jumps is not None and source.integral is not None:
+        return np.asarray(source.jumps, float).ravel()
+    return constants(source.function if isinstance(source, _Function) else source)
+
+
+def _shaped(function: Callable[[Array], Array], t: ArrayLike) -> Any:
+    times = np.asarray(t, float)
+    return function(times.ravel()).reshape(times.shape)[()]
+
+
+class _Step(Waveform):
+    """A number."""
+
+    period, jumps = 0.0, ()
+
+    def __init__(self, value: float) -> None:
+        self.value = value
+
+    def __call__(self, t: ArrayLike) -> Any:
+        return np.full(np.shape(t), self.value)[()]
+
+    def integral(self, t: ArrayLike) -> Any:
+        return self.value * np.asarray(t, float)
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+
+class _Function(Waveform):
+    """A plain function, with what it or its user states."""
+
+    def __init__(
+        self, function: Callable[..., Any], stated: dict[str, Any], label: str = "the waveform"
+    ) -> None:
+        self.function, self._sample = function, Sampler(function, label)
+        if "period" in stated:  # an inherited onset belongs to the inherited period
+            stated = {"onset": 0.0, **stated}
+        for name, default in _UNSTATED.items():
+            setattr(self, name, stated.get(name, getattr(function, name, default)))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Function, (self.function, {name: getattr(self, name) for name in _UNSTATED})
+
+    def sampler(self, label: str) -> Sampler:
+        return Sampler(self.function, label)
+
+    def __call__(self, t: ArrayLike) -> Any:
+        return _shaped(self._sample, t)
+
+    def __repr__(self) -> str:
+        return getattr(self.function, "__name__", None) or repr(self.function)
+
+
+class _Combination(Waveform):
+    """Terms (scale, delay, waveform), and what follows from their statements."""
+
+    def __init__(self, terms: Sequence[tuple[float, float, Waveform]]) -> None:
+        self.terms = terms
+        self.parts = [
+            (scale, delay, as_signal(term, f"the term {term!r:.60}"))
+            for scale, delay, term in terms
+        ]
+        self.period = common_period(signal.period for _, _, signal in self.parts)
+        self.onset = max(delay + signal.onset for _, delay, signal in self.parts)
+
+    @functools.cached_property
+    def jumps(self) -> tuple[float, ...] | None:
+        if all(signal.jumps is None for _, _, signal in self.parts):
+            return None
+        stop = math.inf if self.period is None else self.onset + self.period
+        found: set[float] = set()
+        for _, delay, signal in self.parts:
+            marks = _NONE if signal.jumps is None else signal.jumps
+            if signal.period and (marks >= signal.onset).any():
+                if self.period is None:
+                    return None  # they never end; the engine takes them from the parts
+                times = signal.repeated(marks, -1.0, stop - delay)
+                marks = times if signal.onset or 0 in marks else times[times > 0]
+            found.update((marks + delay).tolist(), [delay] if delay else [])
+        return tuple(sorted(found))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.terms,)
+
+    def _values(self, times: Array) -> list[Array]:
+        values = []
+        for scale, delay, signal in self.parts:
+            value, started = np.zeros(len(times)), times >= (delay or -math.inf)
+            if started.any():
+                value[started] = scale * signal.values(times[started] - delay)
+            values.append(value)
+        return values
+
+
+class _Sum(_Combination):
+    """Σ scale × V(t − delay)."""
+
+    def __init__(self, terms: Sequence[tuple[float, float, Waveform]]) -> None:
+        flat = []
+        for scale, delay, term in terms:
+            inner = term.terms if isinstance(term, _Sum) else [(1.0, 0.0, term)]
+            flat += [(scale * factor, delay + lag, each) for factor, lag, each in inner]
+        super().__init__(flat)
+        informed = all(s.integral and s.jumps is not None for _, _, s in self.parts)
+        self.integral = self._integral if informed else None
+
+    def __call__(self, t: ArrayLike) -> Any:
+        return _shaped(lambda times: np.sum(self._values(times), axis=0), t)
+
+    def _integral(self, t: ArrayLike) -> Any:
+        def total(times: Array) -> Array:
+            result = np.zeros(len(times))
+            for scale, delay, signal in self.parts:
+                assert signal.integral is not None
+                phases = signal.integral(np.append(np.maximum(times - delay, 0), 0))
+                result += scale * (phases[:-1] - phases[-1])
+            return result
+
+        return _shaped(total, t)
+
+    def __repr__(self) -> str:
+        def shown(scale: float, delay: float, term: Waveform) -> str:
+            delayed = f"{term!r}.delay({delay:g})" if delay else repr(term)
+            return delayed if scale == 1 else f"{scale:g} * {delayed}"
+
+        return " + ".join(shown(*term) for term in self.terms)
+
+
+class _Product(_Combination):
+    """An envelope times a carrier."""
+
+    def __call__(self, t: ArrayLike) -> Any:
+        return _shaped(lambda times: np.prod(self._values(times), axis=0), t)
+
+    def __repr__(self) -> str:
+        return " * ".join(f"({term!r})" for _, _, term in self.terms)

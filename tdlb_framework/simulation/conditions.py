@@ -1,0 +1,106 @@
+"""The arguments of a simulation, checked."""
+
+import contextlib
+import math
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from ..checks.inputs import hermitian_matrix, real_number, unknown
+from ..engine.numerics.arrays import Array
+from ..hooks.registry import registry
+from ..model.junction import Junction, require_junction
+from ..model.waveform import Waveform, as_waveform
+
+Bias = float | Callable[..., Any] | Waveform
+MAX_POLES = 1_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Conditions:
+    """A junction and all that acts on it. `Simulation` documents each field."""
+
+    junction: Junction
+    bias: Mapping[str, Waveform]
+    beta: float
+    mu: float
+    tol: float
+    fermi: str
+    poles: int | None
+    gate: Waveform | None
+    quench: Array | None
+    drive: tuple[tuple[Array, Waveform], ...]
+
+
+def checked(
+    junction: Junction, bias: Any, beta: Any, mu: Any, tol: Any, fermi: str, poles: Any,
+    gate: Any, quench: Any, drive: Any,
+) -> Conditions:  # fmt: skip
+    """The conditions, or an error that names the faulty argument."""
+    require_junction(junction)
+    if not isinstance(bias, Mapping):
+        raise TypeError('bias must map lead names to voltages, as in {"L": 0.5}, or be {}')
+    for lead in bias:
+        if lead not in junction.gamma:
+            raise unknown("lead", lead, junction.leads)
+    beta, tol = real_number(beta, "beta", infinite=True), real_number(tol, "tol")
+    if beta <= 0:
+        raise ValueError(f"beta is {beta}; it must be positive, or np.inf for zero temperature")
+    if not 0 < tol < 1:
+        raise ValueError(f"tol is {tol}; it must lie between 0 and 1")
+    _check_expansion(fermi, poles, beta)
+    size = len(junction.hamiltonian)
+    return Conditions(
+        junction=junction,
+        bias=MappingProxyType(
+            {lead: _waveform(each, f"the bias of lead {lead!r}") for lead, each in bias.items()}
+        ),
+        beta=beta,
+        mu=real_number(mu, "mu"),
+        tol=tol,
+        fermi=fermi,
+        poles=None if poles is None else int(poles),
+        gate=None if gate is None else _waveform(gate, "the gate"),
+        quench=None if quench is None else hermitian_matrix(quench, "the quench", size),
+        drive=() if drive is None else _drive(drive, size),
+    )
+
+
+def _waveform(value: Any, what: str) -> Waveform:
+    """As a waveform. A plain function is tried once, so that a complex one fails early."""
+    if callable(value) and not isinstance(value, Waveform):
+        sample = 0.0
+        with contextlib.suppress(Exception), np.errstate(all="ignore"):
+            sample = value(np.float64(0.37))
+        if isinstance(sample, complex) and abs(sample.imag) > 1e-9 * max(abs(sample), 1e-6):
+            raise ValueError(f"{what} is complex at t = 0.37 ({sample:.6g}); it must be real")
+    return as_waveform(value, what)
+
+
+def _check_expansion(fermi: str, poles: int | None, beta: float) -> None:
+    if fermi != "auto":
+        registry().find("Fermi expansion", fermi)
+        if math.isinf(beta):
+            raise ValueError(
+                f"the Fermi expansion {fermi!r} has no poles at zero temperature; "
+                "use fermi='auto', or a finite beta"
+            )
+    if poles is not None:
+        if fermi == "auto":
+            raise ValueError("poles= needs the name of an expansion, such as fermi='pade'")
+        if not isinstance(poles, numbers.Integral) or not 1 <= poles <= MAX_POLES:
+            raise ValueError(f"poles is {poles!r}; it must be a whole number, 1 to {MAX_POLES:,}")
+
+
+def _drive(terms: Any, size: int) -> tuple[tuple[Array, Waveform], ...]:
+    checked = []
+    for index, term in enumerate(terms if isinstance(terms, Sequence) else [None]):
+        if not isinstance(term, tuple | list) or len(term) != 2:
+            raise TypeError("drive must be a list of pairs, as in [(matrix, waveform)]")
+        matrix = hermitian_matrix(term[0], f"the matrix of drive term {index}", size)
+        checked.append((matrix, _waveform(term[1], f"the waveform of drive term {index}")))
+    return tuple(checked)

@@ -1,0 +1,93 @@
+"""A junction, what drives it, and the accuracy wanted."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from numpy.typing import ArrayLike
+
+from ..checks.inputs import real_vector
+from ..hooks.registry import registry
+from ..model.junction import Junction
+from .conditions import Bias, Conditions, checked
+from .solver import Solver
+
+if TYPE_CHECKING:
+    import xarray
+
+
+class Simulation(Conditions):
+    """A junction in equilibrium up to t = 0, and driven from then on. It is immutable.
+
+    Parameters
+    ----------
+    junction : Junction
+    bias : mapping from lead names to a number (a step at t = 0), a function V(t) or a waveform
+        A lead that is left out is unbiased.
+    beta, mu : the inverse temperature (`np.inf` for zero) and the chemical potential
+    tol : the bound on the error, relative to a result's largest entry
+    fermi : "auto", or the name of a Fermi expansion, which gets as many poles as `tol` needs
+    poles : with a named expansion, use exactly this many, uncorrected
+    gate : V_C(t), a uniform shift of the device's levels
+    quench : a Hermitian matrix u, added to H from t = 0
+    drive : a list of (Hermitian matrix, waveform) terms, added to H from t = 0
+
+    Attributes
+    ----------
+    Each parameter, with numbers and functions turned into waveforms; and
+    solver : the arrays from which observables are built
+    """
+
+    solver: Solver
+
+    def __init__(
+        self,
+        junction: Junction,
+        bias: Mapping[str, Bias],
+        *,
+        beta: float,
+        mu: float = 0.0,
+        tol: float = 1e-6,
+        fermi: str = "auto",
+        poles: int | None = None,
+        gate: Bias | None = None,
+        quench: ArrayLike | None = None,
+        drive: Sequence[tuple[ArrayLike, Bias]] | None = None,
+    ) -> None:
+        conditions = checked(junction, bias, beta, mu, tol, fermi, poles, gate, quench, drive)
+        vars(self).update(vars(conditions), solver=Solver(conditions))
+
+    def measure(
+        self, name: str, times: ArrayLike | None = None, **options: Any
+    ) -> "xarray.DataArray":
+        """Measure the observable of that name, at `times` if it depends on time."""
+        import xarray
+
+        offer = registry().find("observable", name)
+        result = offer(self, None if times is None else real_vector(times, "the times"), **options)
+        if not isinstance(result, xarray.DataArray):
+            raise TypeError(f"observable {name!r} returned {result!r:.60}, not a DataArray")
+        result.name = name
+        result.attrs.setdefault("tol", self.tol)
+        return result
+
+    def expectation(self, matrix: ArrayLike, times: ArrayLike) -> "xarray.DataArray":
+        """Tr[matrix ρ(t)], spin included, with the dimension time."""
+        import xarray
+
+        values = self.solver.expectation(matrix, times)
+        coords = {"time": real_vector(times, "the times")}
+        return xarray.DataArray(values, coords, "time", "expectation", {"tol": self.tol})
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"a Simulation is immutable; make a new one to change {name}")
+
+    def __repr__(self) -> str:
+        return f"<Simulation of {self.junction!r}, beta={self.beta:g}, bias={dict(self.bias)!r}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        arguments = {name: value for name, value in vars(self).items() if name != "solver"}
+        return _restore, ({**arguments, "bias": dict(self.bias)},)
+
+
+def _restore(arguments: dict[str, Any]) -> Simulation:
+    return Simulation(**arguments)

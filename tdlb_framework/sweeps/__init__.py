@@ -1,0 +1,1 @@
+"""Any function over a grid: the runner, its store, and clusters."""

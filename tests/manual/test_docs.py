@@ -1,0 +1,58 @@
+"""Runs the code in the README and the docs.
+
+The blocks of a page share a namespace and an empty folder. `<!-- not run -->` above a block
+skips it, `<!-- file: NAME -->` saves it, and in shell blocks the `tdlb` lines are run.
+"""
+
+import re
+import shlex
+import subprocess
+import sys
+import types
+from pathlib import Path
+
+import matplotlib.pyplot
+import pytest
+
+import tdlb_framework as tdlb
+from tdlb_framework.hooks import registry
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"(?:<!-- ([^\n]*) -->\n)?```(\w*)\n(.*?)```", re.DOTALL)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_code_of_a_page_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
+    matplotlib.use("Agg")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(registry, "_registry", None)
+    script = types.ModuleType("page")
+    monkeypatch.setitem(sys.modules, "page", script)
+    text = page.read_text(encoding="utf-8")
+    for note, language, code in BLOCK.findall(text):
+        if note.startswith("file: "):
+            Path(note.removeprefix("file: ")).write_text(code, encoding="utf-8")
+        elif note != "not run" and language == "python":
+            exec(compile(code, page.name, "exec"), vars(script))
+        elif note != "not run" and language == "sh":
+            for line in re.findall(r"^tdlb (.*)", code, re.MULTILINE):
+                command = [
+                    sys.executable,
+                    "-m",
+                    "tdlb_framework",
+                    *shlex.split(line, comments=True),
+                ]
+                run = subprocess.run(command, capture_output=True, text=True)
+                assert run.returncode == 0, run.stderr
+    matplotlib.pyplot.close("all")
+    for target in re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", BLOCK.sub("", text)):
+        assert (page.parent / target).exists(), target
+
+
+def test_the_reference_lists_every_public_name(monkeypatch):
+    monkeypatch.setattr(registry, "_registry", None)
+    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    offers = [o.name for o in registry.registry().offers if o.origin.startswith("tdlb_plugins")]
+    for name in [*tdlb.__all__, *offers]:
+        assert re.search(rf"`(tdlb\.)?{name}\b", text), name
