@@ -20,6 +20,7 @@ HOOKS = {
     "Fermi expansion": "tdlb_fermi_expansions",
     "observable": "tdlb_observables",
     "geometry": "tdlb_geometries",
+    "lead": "tdlb_leads",
 }
 Plugin = TypeVar("Plugin")
 
@@ -158,8 +159,9 @@ def _offers(plugin: object, origin: str) -> list[Offer]:
     manager = pluggy.PluginManager("tdlb")
     manager.add_hookspecs(specifications)
     manager.register(plugin() if _needs_instance(plugin) else plugin, origin)  # type: ignore[operator]
-    hooks = [caller.name for caller in vars(manager.hook).values() if caller.get_hookimpls()]
-    if stray := [hook for hook in hooks if hook not in HOOKS.values()]:
+    hooks = {c.name: found for c in vars(manager.hook).values() if (found := c.get_hookimpls())}
+    required = [hook for hook, found in hooks.items() if not all(i.optionalhook for i in found)]
+    if stray := [hook for hook in required if hook not in HOOKS.values()]:
         raise ValueError(f"plugin {origin}: {unknown('hook', stray[0], HOOKS.values())}")
     if not hooks:
         raise ValueError(
@@ -182,9 +184,9 @@ def _offers(plugin: object, origin: str) -> list[Offer]:
 
 def _needs_instance(plugin: object) -> bool:
     """Whether this is a class whose hooks take `self`."""
-    hooks = (getattr(plugin, hook, None) for hook in HOOKS.values())
     return isinstance(plugin, type) and any(
-        inspect.isfunction(hook) and hook.__code__.co_argcount for hook in hooks
+        hasattr(member, "tdlb_impl") and member.__code__.co_argcount
+        for _, member in inspect.getmembers(plugin, inspect.isfunction)
     )
 
 

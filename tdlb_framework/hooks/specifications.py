@@ -1,4 +1,4 @@
-"""The four hooks. Each returns a dictionary from names to callables."""
+"""The five hooks. Each returns a dictionary from names to callables."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -32,3 +32,8 @@ def tdlb_observables() -> Offers | None:
 @hookspec
 def tdlb_geometries() -> Offers | None:
     """Factories: `factory(**arguments)` returns a `Junction`."""
+
+
+@hookspec
+def tdlb_leads() -> Offers | None:
+    """Factories: `factory(**arguments)` returns a function Σ(E) or a `Lead`."""

@@ -108,22 +108,30 @@ class Solver:
             values *= turns[:, :, None, None]
         return values
 
-    def dc_current(self, operator: ArrayLike | None = None, *, reduce: Reduce = None) -> Array:
-        """The long-time average of `current`, as (leads,)."""
+    def dc_current(
+        self, operator: ArrayLike | None = None, *, reduce: Reduce = None, strict: bool = False
+    ) -> Array:
+        """The long-time average of `current`, as (leads,).
+
+        With `strict`, each entry meets `tol` by itself, however small: for use in a ratio.
+        """
         self._require_periodic("the DC current")
         return self._spin * self._solve(
-            Mean(self._currents(operator), reduce or np.asarray), math.inf
+            Mean(self._currents(operator), reduce or np.asarray, strict), math.inf
         )
 
-    def noise(self) -> Array:
-        """The long-time zero-frequency noise S_αβ, spin included, as (leads, leads)."""
+    def noise(self, *, strict: bool = False) -> Array:
+        """The long-time zero-frequency noise S_αβ, spin included, as (leads, leads).
+
+        With `strict`, each entry of the diagonal meets `tol` by itself.
+        """
         if self._sim.poles is not None:
             raise NotImplementedError(
                 "noise is not supported with poles=, because a finite sum over poles leaves "
                 "every level far from mu half filled; leave poles out"
             )
         self._require_periodic("the noise")
-        return self._spin * self._solve(Noise(), math.inf)
+        return self._spin * self._solve(Noise(strict), math.inf)
 
     def transmission(self, energies: ArrayLike) -> Array:
         """The transmission of H + quench for one spin, as (energies, lead, source).

@@ -4,7 +4,7 @@ import inspect
 
 from ..hooks.registry import HOOKS, Offer, registry
 
-_HEADINGS = ("Waveforms", "Fermi expansions", "Observables", "Geometries")
+_HEADINGS = ("Waveforms", "Fermi expansions", "Observables", "Geometries", "Leads")
 
 
 def catalogue() -> str:

@@ -140,3 +140,17 @@ def test_a_broken_installed_plugin_is_reported_and_the_rest_work(tmp_path):
     assert run.stdout.split() == ["7.0", "2.0"]
     assert "plugin broken (extra) failed to load" in run.stderr
     assert "no_such_package" in run.stderr
+
+
+def test_the_options_of_pluggys_marker_work():
+    @tdlb.register
+    class Options:
+        @tdlb.hookimpl(specname="tdlb_waveforms")
+        def mine(self):
+            return {"renamed": lambda: lambda t: 2 * t}
+
+        @tdlb.hookimpl(optionalhook=True)
+        def tdlb_of_a_later_version(self):
+            return {}
+
+    assert tdlb.waveform("renamed")(3.0) == 6

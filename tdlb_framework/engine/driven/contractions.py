@@ -33,6 +33,11 @@ def _read(equations: SiteEquations, panel: Panel, quantity: Quantity, offsets: A
     propagator, nodes = panel.propagator, equations.rule.nodes
     if isinstance(quantity, Currents):
         values = _currents(equations, panel, quantity.operator)
+        if quantity.exchange:
+            evolved, gains = propagator.at(nodes), _gains(panel, nodes)
+            densities = evolved @ (panel.density + gains + dagger(gains)) @ dagger(evolved)
+            for lead, matrix in quantity.exchange.items():
+                values[:, lead] += (densities.reshape(ORDER, -1) @ matrix.T.ravel()).real
     else:
         few = len(offsets) <= ORDER
         fractions = offsets / propagator.length if few else nodes

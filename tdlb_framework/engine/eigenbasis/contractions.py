@@ -213,6 +213,10 @@ def _currents(quantity: Currents, equations: ModeEquations) -> Traces:
         -np.vstack([plain, other]).T @ np.vstack([other, plain]).conj()
         for plain, other in zip(outward, weighted, strict=True)
     ]
+    for lead, matrix in quantity.exchange.items():
+        used = np.flatnonzero(matrix.any(axis=0))
+        right = modes.right[used, :size]
+        weights[lead] += 2 * (dagger(right) @ matrix[np.ix_(used, used)] @ right).conj()
     direct = np.zeros((len(weights), len(equations.channels), size), complex)
     for c, channel in enumerate(equations.channels):
         lead = channel.lead

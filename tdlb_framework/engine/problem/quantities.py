@@ -16,24 +16,39 @@ class Currents:
     """The flow of an operator O from each lead into the device; of particles if O is None.
 
     I_α = −2 Im Σ_j (L Γ_α O R)_jj p_αj − (1/2) Tr[{O, Γ_α} R D R†], plus its equilibrium value.
+
+    A lead may also own a part Δ_α of H: its level shift, or its coupling to extra orbitals that
+    stand for its band. That adds Tr[B_α ρ], with `exchange` holding B_α = i[Δ_α, O] or None.
+    A `conserved` O is the charge of the device, which has no flow in equilibrium.
     """
 
     dtype: type = float
 
-    def __init__(self, problem: Problem, operator: Array | None) -> None:
-        self.operator = operator
+    def __init__(
+        self,
+        problem: Problem,
+        operator: Array | None,
+        exchange: Sequence[Array | None] = (),
+        conserved: bool = False,
+    ) -> None:
+        self.operator, self.conserved = operator, conserved or operator is None
+        self.exchange = {lead: each for lead, each in enumerate(exchange) if each is not None}
         self.couplings = problem.device.couplings
         self.shape: tuple[int, ...] = (len(self.couplings),)
         self.norm = 1.0 if operator is None else norm_bound(operator)
         self.gain = 2 * self.norm * max(np.vdot(each, each).real for each in self.couplings)
+        self.gain += 2 * max(map(norm_bound, self.exchange.values()), default=0.0)
 
     def equilibrium(self, problem: Problem, modes: Modes) -> Array:
         """(1/2) Tr[[Γ_α, O] (X − X†)]: zero unless the contact itself turns O."""
-        if self.operator is None:
+        if self.conserved or self.operator is None:
             return np.zeros(self.shape)
         half = problem.half_density(modes)
         odd = half - dagger(half)
-        return np.array([np.vdot(w, self.operator @ (odd @ w)).real for w in self.couplings])
+        flows = np.array([np.vdot(w, self.operator @ (odd @ w)).real for w in self.couplings])
+        for lead, matrix in self.exchange.items():
+            flows[lead] += 2 * np.vdot(matrix, half).real  # a commutator has no trace
+        return flows
 
 
 class Expectations:

@@ -24,10 +24,11 @@ class InTime:
 
 @dataclass(slots=True)
 class Mean:
-    """The long-time average of the currents."""
+    """The long-time average of the currents. If `strict`, each entry must meet `tol` by itself."""
 
     quantity: Currents
     reduce: Reduce
+    strict: bool = False
 
 
 @dataclass(slots=True)
@@ -47,8 +48,11 @@ class Transmission:
     energies: Array
 
 
+@dataclass(slots=True)
 class Noise:
-    """The long-time noise at zero frequency, as (leads, leads)."""
+    """The long-time noise at zero frequency, as (leads, leads). `strict` holds its diagonal."""
+
+    strict: bool = False
 
 
 @dataclass(slots=True)
