@@ -8,6 +8,7 @@ from typing import Any
 
 import xarray as xr
 
+from ..checks import progress
 from ..checks.limits import require_memory
 from ..checks.warnings import warn
 from ..files.access import PathLike, files_read
@@ -16,7 +17,6 @@ from .evaluate import evaluator
 from .grid import Grid
 from .journal import Journal
 from .points import Failure, Notice, Point
-from .progress import progress
 
 # A warning is shown for this many distinct messages of each kind. The result lists them all.
 _SHOWN = 5
@@ -88,7 +88,7 @@ class Run:
         outer = files_read.get()
         watch = files_read.set(outer if self.journal is None else self.inputs)
         try:
-            with progress(self.grid.size, lambda: (self.finished, len(self.failures))):
+            with progress.task("sweep", self._status):
                 if client is None:
                     with evaluator(function) as evaluate:
                         for index in missing:
@@ -118,6 +118,11 @@ class Run:
             needed = 2 * self.grid.size * sum(array.nbytes for array in outcome.arrays)
             what = f"the result of {self.grid.size:,} points"
             require_memory(needed, what, "sweep fewer values, or keep less at each point")
+
+    def _status(self) -> tuple[float, str]:
+        done, failed = self.finished + len(self.failures), len(self.failures)
+        text = f"{done:,}/{self.grid.size:,}" + (f" ({failed:,} failed)" if failed else "")
+        return done / self.grid.size, text
 
     def _result(self) -> xr.DataArray | xr.Dataset:
         if not self.finished:
