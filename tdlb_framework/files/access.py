@@ -1,16 +1,20 @@
 """Reading and writing files: size limits, encodings, and writes that are all or nothing."""
 
 import codecs
+import errno
 import hashlib
 import os
+import platform
 import re
+import time
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 
 from ..checks.limits import require_memory
+from .formats import refuse_foreign
 
 MAX_TEXT_BYTES = 2**30
 MAX_BINARY_BYTES = 16 * 2**30
@@ -21,6 +25,12 @@ PathLike = str | os.PathLike[str]
 
 # While a sweep or a study is watching: the digest of each file read, by absolute path.
 files_read: ContextVar[dict[str, str] | None] = ContextVar("files_read", default=None)
+
+# A draft's name tells the machine and the process that write it.
+_DRAFT = re.compile(r"\.(?:([0-9a-f]{8})-(\d{1,9})-)?[0-9a-f]{12}\.draft(\.[^.]*)?")
+# Another machine's process cannot be looked up. No write pauses for this many seconds.
+_ABANDONED_AFTER = 24 * 3600
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -65,10 +75,9 @@ def read_text(path: PathLike, encoding: str | None = None, limit: int = MAX_TEXT
     Anything else is UTF-8, with `UNDECODED` for what is not.
     """
     file = readable(path, limit)
+    refuse_foreign(file)
     require_memory(20 * file.stat().st_size, f"reading {file}", "use a binary format")
     data = file.read_bytes()
-    if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
-        raise ValueError(f"{file} is a workbook or an archive, not text; save it as plain text")
     codec = next((codec for mark, codec in _MARKS if data.startswith(mark)), encoding)
     if codec is None:
         even, odd = data[:4096:2].count(0), data[1:4096:2].count(0)
@@ -107,7 +116,10 @@ def atomic_write(
 ) -> Iterator[Path]:
     """A temporary path to fill. It becomes `path` whole, or not at all."""
     file = check_writable(path, overwrite, cure).resolve()
-    draft = file.with_name(f".{uuid.uuid4().hex[:12]}.draft{file.suffix}")
+    _clear_abandoned_drafts(file.parent)
+    draft = file.with_name(
+        f".{_machine()}-{os.getpid()}-{uuid.uuid4().hex[:12]}.draft{file.suffix}"
+    )
     try:
         yield draft
         with open(draft, "rb+") as stream:
@@ -119,5 +131,42 @@ def atomic_write(
             except OSError:
                 check_writable(file, overwrite, cure)  # else the file system has no hard links
         os.replace(draft, file)
+    except OSError as error:
+        if error.errno not in _NO_ROOM and error.filename != str(draft):
+            raise
+        advice = "free some space, or write" if error.errno in _NO_ROOM else "write"
+        failure = type(error)(f"cannot write {path}: {error.strerror}; {advice} it elsewhere")
+        failure.errno = error.errno
+        raise failure from None
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _machine() -> str:
+    """Tells apart the places in which a process number means different processes."""
+    namespace = ""
+    with suppress(OSError):
+        namespace = os.readlink("/proc/self/ns/pid")  # containers can share a host's name
+    return hashlib.sha256(f"{platform.node()} {namespace}".encode()).hexdigest()[:8]
+
+
+def _clear_abandoned_drafts(folder: Path) -> None:
+    """Remove the drafts of processes that were killed while they wrote."""
+    for draft in folder.glob(".*.draft*"):
+        if match := _DRAFT.fullmatch(draft.name):
+            with suppress(OSError):  # it is gone already, or another user's
+                if match[1] == _machine():
+                    abandoned = not _is_running(int(match[2]))
+                else:
+                    abandoned = time.time() - draft.stat().st_mtime > _ABANDONED_AFTER
+                if abandoned:
+                    draft.unlink()
+
+
+def _is_running(process: int) -> bool:
+    import psutil
+
+    try:
+        return psutil.Process(process).status() != psutil.STATUS_ZOMBIE
+    except psutil.Error:
+        return psutil.pid_exists(process)

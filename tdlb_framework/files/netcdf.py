@@ -1,6 +1,8 @@
 """What saved junctions and results share: netCDF files marked with a format and its version."""
 
+import io
 from pathlib import Path
+from typing import Literal
 
 import xarray as xr
 
@@ -15,9 +17,13 @@ def write(dataset: xr.Dataset, path: Path, group: str | None = None) -> None:
         for name, variable in dataset.variables.items()
         if variable.dtype.kind in "iuf" and variable.ndim and variable.size
     }
-    dataset.to_netcdf(
-        path, "a" if group else "w", group=group, engine="h5netcdf", encoding=encoding
-    )
+    # HDF5 crashes the process when the disk fills up under it, so it only ever writes to memory.
+    size = dataset.nbytes + (path.stat().st_size if group else 0)
+    require_memory(1.2 * size, "writing a netCDF file", "ask for fewer times or points")
+    image = io.BytesIO(path.read_bytes() if group else b"")
+    mode: Literal["a", "w"] = "a" if group else "w"
+    dataset.to_netcdf(image, mode, group=group, engine="h5netcdf", encoding=encoding)
+    path.write_bytes(image.getbuffer())
 
 
 def read(path: PathLike, formats: dict[str, int], group: str | None = None) -> xr.Dataset:

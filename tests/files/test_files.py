@@ -1,6 +1,7 @@
 """Samples, matrices and junctions come back from files as they went in, or not at all."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.io
 import scipy.sparse
@@ -16,6 +17,10 @@ CSV = "time,voltage\n0,0.25\n0.5,-1.5\n1.25,0.002\n"
 SAMPLES = [[0, 0.5, 1.25], [0.25, -1.5, 0.002]]
 GERMAN = CSV.replace(",", ";").replace(".", ",")
 MATRIX = np.array([[0.5, -1 + 0.25j], [-1 - 0.25j, 0.002]])
+
+
+def dense(matrix):
+    return matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
 
 
 def saved(folder, content, name="data.csv"):
@@ -125,13 +130,30 @@ def test_a_file_past_the_limit_is_refused_unread(tmp_path):
         ("h.mtx", scipy.io.mmwrite),
         ("h.mtx", lambda path, matrix: scipy.io.mmwrite(path, scipy.sparse.coo_array(matrix))),
         ("h.txt", np.savetxt),
+        ("h.mat", lambda path, matrix: scipy.io.savemat(path, {"H": matrix, "note": "a dimer"})),
+        ("h.mat", lambda path, matrix: scipy.io.savemat(path, {"H": matrix}, format="4")),
+        ("h.mat", lambda path, matrix: scipy.io.savemat(path, {"model": {"H": matrix}})),
+        ("h.mat", lambda path, H: scipy.io.savemat(path, {"H": scipy.sparse.csc_array(H)})),
+        ("h.mat", lambda path, matrix: np.savetxt(path, matrix)),
+        ("h.csv", lambda path, matrix: pd.DataFrame(matrix).to_csv(path)),
+        ("h.csv", lambda path, matrix: pd.DataFrame(matrix).to_csv(path, index=False)),
+        ("h.csv", lambda path, matrix: pd.DataFrame(matrix).to_csv(path, index_label="site")),
+        ("h.csv", lambda path, matrix: pd.DataFrame(matrix, [1, 2], [1, 2]).to_csv(path, sep="\t")),
+        ("h.csv", lambda path, matrix: pd.DataFrame(matrix, [*"sp"], [*"sp"]).to_csv(path)),
+        ("h.csv", lambda path, matrix: pd.DataFrame(matrix, [*"sp"]).to_csv(path)),
+        ("h.csv", lambda path, matrix: pd.DataFrame(matrix, columns=[*"sp"]).to_csv(path)),
+        ("h.csv", lambda path, H: pd.DataFrame(H[:, ::-1], [*"sp"], [*"ps"]).to_csv(path)),
+        (
+            "h.csv",
+            lambda path, H: pd.DataFrame(H, [*"sp"], [*"sp"]).to_csv(path, index_label=False),
+        ),
         ("h.csv", lambda path, matrix: np.savetxt(path, matrix, delimiter=",", header="H")),
     ],
 )
 @pytest.mark.parametrize("matrix", [MATRIX, MATRIX.real])
 def test_matrices_survive_every_format(tmp_path, name, write, matrix):
     write(tmp_path / name, matrix)
-    np.testing.assert_array_equal(read_matrix(tmp_path / name), matrix)
+    np.testing.assert_array_equal(dense(read_matrix(tmp_path / name)), matrix)
 
 
 @pytest.mark.parametrize(
@@ -145,7 +167,7 @@ def test_matrices_survive_every_format(tmp_path, name, write, matrix):
     ],
 )
 def test_text_matrices_are_the_same_however_they_were_saved(tmp_path, content):
-    np.testing.assert_array_equal(read_matrix(saved(tmp_path, content, "h.dat")), MATRIX)
+    np.testing.assert_array_equal(dense(read_matrix(saved(tmp_path, content, "h.dat"))), MATRIX)
 
 
 def test_one_entry_with_a_comma_is_a_decimal(tmp_path):
@@ -159,7 +181,9 @@ def test_one_entry_with_a_comma_is_a_decimal(tmp_path):
         ("general\n2 2 3\n1 2 1\n", "announces 3 entries but has 1"),
         ("general\n2 2 1\n0 1 1\n", "indices start at 1"),
         ("general\n2 2 1\n1 1 1 5\n", "line 3 should hold 3"),
-        ("general\n900000 900000 1\n1 1 1\n", "900,000 orbitals and the limit"),
+        ("general\n2 2 2\n1 2 1\n1 2 1\n", "lines 3 and 4 both set"),
+        ("general\n2 2 1\n1 1 1.5x\n", "line 3 should hold 3"),
+        ("general\n2 2 1\n1 3 1\n", "line 3: entry"),
     ],
 )
 def test_faulty_matrix_market_files_are_refused(tmp_path, body, cause):

@@ -8,15 +8,22 @@ from numpy.typing import ArrayLike, NDArray
 
 import tdlb_framework as tdlb
 
+# This many samples, within this share of a run and a tenth of ħ/E, are a trace whose times were
+# left in seconds. Fewer may be a steep ramp.
+_TRACE, _INSTANT = 20, 1e-3
+
 
 class Tabulated(tdlb.Waveform):
     """Samples, joined by straight lines or a cubic spline. The end values hold outside them.
 
-    Give `times` and `values`, or a text `file` with the options of `tdlb.read_samples`.
-    The samples are multiplied by `time_scale` and `value_scale`.
+    Give `times` and `values`, or a `file` with the options of `tdlb.read_samples`. A sample
+    (t, V) is placed at (t × `time_scale` + `time_offset`, V × `value_scale`). The times may
+    ascend or descend.
     """
 
     period = 0.0
+    times: NDArray[np.float64]
+    values: NDArray[np.float64]
 
     def __init__(
         self,
@@ -28,6 +35,7 @@ class Tabulated(tdlb.Waveform):
         encoding: str | None = None,
         decimal: str | None = None,
         time_scale: float = 1.0,
+        time_offset: float = 0.0,
         value_scale: float = 1.0,
         interpolation: str = "linear",
     ) -> None:
@@ -43,20 +51,27 @@ class Tabulated(tdlb.Waveform):
             times, values = tdlb.read_samples(
                 file, columns=columns, encoding=encoding, decimal=decimal
             )
-        self.times = _samples(time_scale * _samples(times, "times"), "times")
+        if np.ndim(time_offset) or np.asarray(time_offset).dtype.kind not in "iuf":
+            raise ValueError(f"time_offset is {time_offset!r}; it must be a real number")
+        self._offset = float(time_offset)
+        self.times = _samples(time_scale * _samples(times, "times") + self._offset, "times")
         self.values = _samples(value_scale * _samples(values, "values"), "values")
         if len(self.times) != len(self.values) or len(self.times) < 2:
             raise ValueError(
                 f"a tabulated waveform has {len(self.times)} times and {len(self.values)} values; "
                 "it needs as many of each, and at least two"
             )
-        steps = np.diff(self.times)
-        if (steps <= 0).any():
-            at = int((steps <= 0).argmax())
+        direction = -1 if self.times[-1] < self.times[0] else 1
+        if (wrong := direction * np.diff(self.times) <= 0).any():
+            at = int(wrong.argmax())
+            rounded = self.times[at + 1] == self.times[at]
             raise ValueError(
-                f"the times of a tabulated waveform must increase, but {self.times[at + 1]:g} "
-                f"follows {self.times[at]:g} (sample {at + 2})"
+                "the times of a tabulated waveform must increase, or decrease, throughout, but "
+                f"{self.times[at + 1]:g} follows {self.times[at]:g} (sample {at + 2}); "
+                + ("give each time once, with all its digits" if rounded else "keep one scan")
             )
+        self.times, self.values = self.times[::direction].copy(), self.values[::direction].copy()
+        steps = np.diff(self.times)
         if interpolation == "linear":
             slopes = np.diff(self.values) / steps
             self._curve = PPoly(np.stack([slopes, self.values[:-1]]), self.times)
@@ -76,6 +91,25 @@ class Tabulated(tdlb.Waveform):
             return self._area(inside) + (time - inside) * self._curve(inside)
 
         return area(np.asarray(t, float)) - area(np.zeros(()))
+
+    def caveat(self, stop: float) -> str | None:
+        """Why a run up to `stop` sees a constant in place of the samples, if it does."""
+        first, last = self.times[0], self.times[-1]
+        shift = f"to start them at t = 0, give time_offset={self._offset - first:.12g}"
+        # A table that is zero until shortly after the run is a pulse still to come.
+        if stop <= first and (self.values[0] or first > last - first):
+            where, held, cure = f"after the run's end at t = {stop:g}", self.values[0], shift
+        elif last <= 0:
+            where, held, cure = "before the switch-on at t = 0", self.values[-1], shift
+        elif len(self.times) >= _TRACE and last < min(_INSTANT * stop, 0.1) and stop < np.inf:
+            where, held = f"in the first instant of a run to t = {stop:g}", self.values[-1]
+            cure = "if its times are in seconds, convert them with time_scale"
+        else:
+            return None
+        return (
+            f"the samples of a tabulated waveform, from t = {first:g} to {last:g}, all lie "
+            f"{where}, so it acts as the constant {held:g}; {cure}"
+        )
 
     def __repr__(self) -> str:
         return f"Tabulated({len(self.times)} samples from t = {self.times[0]:g} to {self.onset:g})"
