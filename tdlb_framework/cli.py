@@ -1,8 +1,9 @@
 """The `tdlb` command. Each subcommand imports what it needs, so that help comes at once."""
 
+import os
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
@@ -17,6 +18,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
+StudyFile = Annotated[Path, typer.Argument(help="The study file.", show_default=False)]
 Result = Annotated[Path, typer.Argument(help="A file written by `tdlb run`.", show_default=False)]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace a file that exists.")]
 Plugins = Annotated[
@@ -60,14 +62,33 @@ def init(
 
     from .files.access import atomic_write
 
-    with _reported(), atomic_write(study, overwrite, _CURE) as draft:
-        draft.write_bytes((resources.files("tdlb_framework.study") / "starter.toml").read_bytes())
+    starter = resources.files("tdlb_framework.study") / "starter.toml"
+    with _reported():
+        _refuse_inputs([study], [str(starter)])
+        with atomic_write(study, overwrite, _CURE) as draft:
+            draft.write_bytes(starter.read_bytes())
     typer.echo(f"Wrote {study}. Next: tdlb run {study}")
 
 
 @app.command()
+def check(
+    study: StudyFile,
+    plugin: Plugins = None,
+    wait: Annotated[
+        float,
+        typer.Option(metavar="SECONDS", min=0, help="The longest time spent on trial points."),
+    ] = 5.0,
+) -> None:
+    """Validate a study, and estimate its cost from a few trial points. Nothing is written."""
+    with _reported():
+        from .study.cost import checked
+
+        typer.echo(checked(study, plugin or [], wait))
+
+
+@app.command()
 def run(
-    study: Annotated[Path, typer.Argument(help="The study file.", show_default=False)],
+    study: StudyFile,
     output: Annotated[Path | None, _output("the study's name with .nc")] = None,
     plugin: Plugins = None,
     scheduler: Annotated[
@@ -81,6 +102,7 @@ def run(
 
         output = output or study.parent / f"{study.stem}.nc"
         execution = Execution(study, output, plugin or [], overwrite)
+        _refuse_inputs([output], execution.study.files)
         points = execution.run
         try:
             result = execution.finish(scheduler)
@@ -95,8 +117,7 @@ def run(
             )
     resumed = f", {points.resumed:,} of them from an earlier run" if points.resumed else ""
     count = f" at {points.grid.size:,} points{resumed}" if points.grid.size > 1 else ""
-    if sys.stdout.isatty():
-        typer.echo(f"Wrote {output}: {', '.join(map(str, result.data_vars))}{count}.")
+    typer.echo(f"Wrote {output}: {', '.join(map(str, result.data_vars))}{count}.")
 
 
 @app.command()
@@ -130,6 +151,7 @@ def plot(
 
         measurements = _measurements(result, only)
         output = output or result.with_suffix(".png")
+        _refuse_inputs([output], [result])
         junction = load_junction(result) if netcdf.group_if_present(result, "junction") else None
         with atomic_write(output, overwrite, _CURE) as draft:
             save_overview(measurements, junction, draft, output.suffix)
@@ -152,12 +174,21 @@ def export(
         output = output or result.with_suffix(".csv")
         paths = [output.with_stem(f"{output.stem}_{name}") for name in measurements]
         paths = paths if len(paths) > 1 else [output]
+        _refuse_inputs(paths, [result])
         for path in paths:
             check_writable(path, overwrite, _CURE)
         for path, data in zip(paths, measurements.values(), strict=True):
             with atomic_write(path, overwrite, _CURE) as draft:
                 write_csv(data, draft)
             typer.echo(f"Wrote {path}.")
+
+
+def _refuse_inputs(outputs: Iterable[Path], inputs: Iterable[Path | str]) -> None:
+    """Not even --overwrite replaces a file that the command reads, under any of its names."""
+    sources = [path for path in map(os.path.expanduser, inputs) if os.path.exists(path)]
+    for output in map(os.path.expanduser, outputs):
+        if os.path.exists(output) and any(os.path.samefile(output, each) for each in sources):
+            raise ValueError(f"{output} is an input of this command; choose another name")
 
 
 def _measurements(result: Path, only: list[str] | None) -> dict[str, Any]:

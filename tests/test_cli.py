@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+from importlib import metadata, resources
 from pathlib import Path
 
 import numpy as np
@@ -73,7 +74,7 @@ def steps():
 
 def test_the_starter_study_runs_plots_and_exports():
     tdlb("init")
-    assert tdlb("run", "study.toml") == ""
+    assert tdlb("run", "study.toml") == "Wrote study.nc: bias, current, dc_current at 3 points.\n"
     result = xr.load_dataset("study.nc")
     assert dict(result["current"].sizes) == {"V": 3, "time": 401, "lead": 2}
     tdlb("plot", "study.nc")
@@ -103,11 +104,72 @@ def test_nothing_is_overwritten_unasked():
     assert "is an input" in tdlb(*RUN, "-o", "probe.toml", "--overwrite", status=1)
 
 
+def test_no_command_overwrites_a_file_that_it_reads():
+    tdlb(*RUN)
+    os.link("probe.nc", "twin.png")
+    Path("link.csv").symlink_to("probe.nc")
+    Path("again.toml").write_text(
+        'junction.file = "probe.nc"\nsimulation.beta = 1\n[measure.dc_current]'
+    )
+    starter = Path(str(resources.files("tdlb_framework.study") / "starter.toml"))
+    before = Path("probe.nc").read_bytes(), starter.stat().st_ino
+    for arguments in (
+        ["plot", "probe.nc", "-o", "twin.png"],
+        ["export", "probe.nc", "-o", "./probe.nc"],
+        ["export", "probe.nc", "-o", "link.csv"],
+        ["run", "again.toml", "-o", "probe.nc"],
+        ["init", str(starter)],
+    ):
+        assert "is an input" in tdlb(*arguments, "--overwrite", status=1)
+    assert (Path("probe.nc").read_bytes(), starter.stat().st_ino) == before
+
+
+def test_text_in_an_export_is_never_a_formula_and_units_join_the_headings():
+    Path("s.toml").write_text("""
+        units.energy = "1 eV"
+        junction = { hamiltonian = 0, gamma = { "=1+1" = 1, "@A" = 1, "-B" = 1, "-1" = 1 } }
+        simulation.temperature = "T"
+        bias."=1+1" = "-1 V"
+        measure.current.times = ["3 fs"]
+        sweep.T = ["77 K"]
+    """)  # fmt: skip
+    tdlb("run", "s.toml")
+    tdlb("export", "s.nc")
+    head, *rows = csv.reader(Path("s.csv").read_text("utf-8").splitlines())
+    assert head == ["T [K]", "time [fs]", "lead", "current [µA]"]
+    assert [row[2] for row in rows] == ["'=1+1", "'@A", "'-B", "-1"]
+    assert rows[0][:2] == ["77.0", "3.0"] and float(rows[0][3]) < 0
+
+
+def test_the_version_is_that_of_the_package():
+    assert tdlb("--version") == f"tdlb {metadata.version('tdlb-framework')}\n"
+
+
+def test_a_check_tries_a_few_points_and_writes_nothing():
+    Path("probe.toml").write_text(STUDY.replace("stop = 5", "stop = 100000"))
+    report = tdlb("check", *RUN[1:], "--wait", "60")
+    assert "is valid" in report and "1 orbital; leads L, R" in report
+    assert "100,000 (100,000 of n)" in report and "about 2 MB" in report
+    assert "in one process" in report and steps() == "1" + "100000" + "38201" + "61800"
+    assert sorted(os.listdir()) == ["mine.py", "probe.toml"]
+
+
+def test_a_check_finds_a_fault_at_the_end_of_a_sweep_and_stops_a_slow_point():
+    Path("probe.toml").write_text(STUDY.replace("stop = 5", "stop = 3"))
+    Path("fail").touch()
+    assert "no luck (at n=3)" in tdlb("check", *RUN[1:], "--wait", "60", status=1)
+    assert "no fault in its keys" in tdlb("check", *RUN[1:], "--wait", "0")
+    Path("fail").rename("wait")
+    Path("probe.toml").write_text(STUDY.replace("start = 1", "start = 3"))
+    assert "over 0.1 s for the first point" in tdlb("check", *RUN[1:], "--wait", "0.1")
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
         (["run", "absent.toml"], "absent.toml: no such file"),
         (["run", "probe.toml"], "probe.toml: measure.probe: unknown observable 'probe'"),
+        (["check", "probe.toml"], "probe.toml: measure.probe: unknown observable 'probe'"),
         ([*RUN, "-o", "absent/result.nc"], "the folder absent does not exist"),
         ([*RUN, "-o", "result.csv"], "tdlb export"),
         (["run", "probe.toml", "--plugin", "probe.toml"], "probe.toml: SyntaxError"),
@@ -160,7 +222,10 @@ def test_failures_and_warnings_are_shown_and_stored():
     ]
     assert "no luck" in result.failures and steps() == "1245"
     Path("fail").rename("warn")
-    assert tdlb(*RUN, "--overwrite") == "warning: rough (at n=3)\n"
+    assert tdlb(*RUN, "--overwrite") == (
+        "warning: rough (at n=3)\n"
+        "Wrote probe.nc: probe at 5 points, 4 of them from an earlier run.\n"
+    )
     assert steps() == "3"
     assert xr.load_dataset("probe.nc").warnings == "AccuracyWarning at n=3: rough"
 
@@ -197,4 +262,4 @@ def test_long_work_shows_progress_on_a_terminal():
 def test_help_imports_nothing_slow():
     code = "import sys, tdlb_framework.cli; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not {"matplotlib", "pydantic", "distributed", "kwant", "h5py"} & set(loaded)
+    assert not {"matplotlib", "pydantic", "distributed", "kwant", "h5py", "pint"} & set(loaded)

@@ -4,7 +4,7 @@ import cmath
 import math
 import operator
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,7 +40,7 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
 }  # fmt: skip
 _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][+-]?[0-9]+)?j?)"
-    r"|(?P<name>[^\W\d]\w*)|(?P<mark>\*\*|//|\S))"
+    r"|(?P<name>°\w*|[^\W\d]\w*)|(?P<mark>\*\*|//|\S))"
 )
 
 
@@ -50,7 +50,9 @@ class NotArithmetic(ValueError):
 
 @dataclass(frozen=True)
 class Expression:
-    """`steps` is in postfix order: ("number", value), ("name", name) or (operation, arity)."""
+    """`steps` is in postfix order: ("number", value), ("name", name), ("unit", word) or
+    (operation, arity). Units are replaced by numbers before it is called.
+    """
 
     text: str
     steps: tuple[tuple[str, Any], ...]
@@ -80,14 +82,18 @@ class Expression:
         return stack[0]
 
 
-def parse(text: str) -> Expression:
-    """Numbers, names, + - * / // % ** ^, parentheses and `FUNCTIONS`, bound as in Python."""
+def parse(text: str, names: Container[str] | None = None) -> Expression:
+    """Numbers, names, + - * / // % ** ^, parentheses and `FUNCTIONS`, bound as in Python.
+
+    Given the `names` of the parameters, a word straight after a number is its unit. So is a
+    word that divides that unit, as in 2 rad/fs, unless it is one of the names.
+    """
     if len(text) > MAX_LENGTH:
         raise ValueError(
             f"the expression has {len(text):,} characters and the limit is {MAX_LENGTH:,}; "
             "name parts of it in [parameters]"
         )
-    parser = _Parser(text)
+    parser = _Parser(text, names)
     parser.sum(0)
     if parser.tokens:
         raise parser.unexpected()
@@ -95,8 +101,8 @@ def parse(text: str) -> Expression:
 
 
 class _Parser:
-    def __init__(self, text: str) -> None:
-        self.text = text
+    def __init__(self, text: str, names: Container[str] | None) -> None:
+        self.text, self.names = text, names
         found = _TOKEN.finditer(plain(text).strip())
         self.tokens = [(str(token.lastgroup), token[0].strip()) for token in found][::-1]
         self.steps: list[tuple[str, Any]] = []
@@ -153,10 +159,26 @@ class _Parser:
             word = word.lower().replace("d", "e")
             read = complex if "j" in word else int if word.isdigit() and len(word) < 19 else float
             self.steps.append(("number", read(word)))
+            self.units()
         elif self.take("("):
             self.call(word, depth)
         else:
             self.steps.append(("number", CONSTANTS[word]) if word in CONSTANTS else ("name", word))
+
+    def units(self) -> None:
+        if self.names is None or not self.is_word(1):
+            return
+        self.steps += [("unit", self.tokens.pop()[1]), ("*", 2)]
+        while self.is_word(2) and self.tokens[-2][1] not in self.names and self.take("/"):
+            self.steps += [("unit", self.tokens.pop()[1]), ("/", 2)]
+
+    def is_word(self, ahead: int) -> bool:
+        """Whether that token is a name, and neither a constant nor a function being called."""
+        if len(self.tokens) < ahead:
+            return False
+        kind, word = self.tokens[-ahead]
+        called = len(self.tokens) > ahead and self.tokens[-ahead - 1][1] == "("
+        return kind == "name" and word not in CONSTANTS and not called
 
     def call(self, name: str, depth: int) -> None:
         if name not in FUNCTIONS:

@@ -18,6 +18,7 @@ class _Strict(BaseModel):
 
 
 class Sections(_Strict):
+    units: Table | None = None
     parameters: Table = {}
     junction: Table
     simulation: Table
@@ -28,13 +29,19 @@ class Sections(_Strict):
     sweep: Table = {}
 
 
+class UnitOfEnergy(_Strict):
+    energy: str
+
+
 class Settings(_Strict):
-    beta: Any
+    beta: Any = None
+    temperature: Any = None
     mu: Any = None
     tol: Any = None
     fermi: str | None = None
     poles: Any = None
     quench: Any = None
+    interaction: Any = None
 
 
 class Matrices(_Strict):
@@ -42,6 +49,13 @@ class Matrices(_Strict):
     gamma: Table
     positions: Any = None
     spin_degeneracy: Any = None
+    charges: Any = None
+    overlap: Any = None
+
+
+class Contact(_Strict):
+    orbitals: Any
+    width: Any
 
 
 class SavedJunction(_Strict):

@@ -1,88 +1,54 @@
-"""Values in a study file. What no swept name affects is computed once, when the file is read."""
+"""Reads the values in a study file: numbers, quantities, text, ranges, matrices and paths."""
 
-import inspect
-import math
+import operator
 import re
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..checks.inputs import real_number, unknown
-from ..checks.limits import require_memory
+from ..checks.inputs import unknown
 from ..files.access import readable
 from ..files.matrices import read_matrix
-from ..hooks.registry import Offer
-from ..sweeps.grid import require_points
+from ..model.units import Units, rounded
 from . import expressions
+from .arrays import from_rows, spaced
+from .dimensions import TIME, Dimension, common, dimension_of, require_role
+from .formula import Formula
+from .quantities import in_natural_units, shown_as
 from .schema import MatrixFile, Range, StudyError, Table, check
+from .swept import Swept, apply, depends_on, listed, resolve, table
 
 MAX_NESTING = 20
-# These hold names, even where a parameter is spelt the same: a lead "L" is not a length L.
-_TEXT_ARGUMENTS = {"lead", "leads", "columns", "encoding", "decimal"}
-_MATRIX_ARGUMENTS = {"operator", "matrix"}
 
 
-@dataclass(frozen=True)
-class Swept:
-    """A value that depends on the swept `names`: `function` of `arguments`, which may too."""
+@dataclass
+class Given:
+    """A value, what it stands for (one of `dimensions.ROLES`), and the dimensions written in it."""
 
     key: str
-    names: frozenset[str]
-    function: Callable[..., Any] | None  # None for a swept name itself
-    arguments: tuple[Any, ...] = ()
-
-
-def resolve(value: Any, point: Mapping[str, Any], known: dict[int, Any] | None = None) -> Any:
-    """The value at one point of the sweep."""
-    if not isinstance(value, Swept):
-        return value
-    if value.function is None:
-        return point[value.key]
-    known = {} if known is None else known
-    if id(value) not in known:
-        arguments = [resolve(argument, point, known) for argument in value.arguments]
-        known[id(value)] = apply(value.key, value.function, *arguments)
-    return known[id(value)]
-
-
-def depends_on(*values: Any) -> frozenset[str]:
-    return frozenset().union(*(value.names for value in values if isinstance(value, Swept)))
-
-
-def apply(key: str, function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call a function now, or at each point if an argument is swept. Errors name the key."""
-    if names := depends_on(*arguments):
-        return Swept(key, names, function, arguments)
-    try:
-        return function(*arguments)
-    except StudyError:
-        raise
-    except Exception as error:
-        usual = isinstance(error, ValueError | TypeError | OSError | MemoryError | ImportError)
-        cause = error if usual else f"{type(error).__name__}: {error}"
-        raise StudyError(f"{key}: {cause}") from error
-
-
-def table(key: str, entries: Mapping[str, Any]) -> Any:
-    """A dictionary whose values may be swept."""
-    return apply(key, partial(_zipped, tuple(entries)), *entries.values())
-
-
-def listed(*items: Any) -> list[Any]:
-    return list(items)
+    role: str | None
+    value: Any = None
+    dimensions: list[Dimension] = field(default_factory=list)
 
 
 class Reader:
-    """Turns what TOML holds into values, given the study's parameters and its folder."""
+    """Turns what TOML holds into values, given the study's parameters and its folder.
 
-    def __init__(self, folder: Path, parameters: Table, sweep: Table) -> None:
-        self.folder = folder
+    A quantity becomes a plain number in the Hamiltonian's units. Only `axes` keeps the swept
+    values as the result shows them, in `axis_units`.
+    """
+
+    def __init__(self, folder: Path, parameters: Table, sweep: Table, units: Units | None) -> None:
+        self.folder, self.units = folder, units
         self.axes: dict[str, Any] = {}
+        self.axis_units: dict[str, str] = {}
+        self.given: list[Given] = []
+        self._reading = Given("", None)
+        self._dimensions: dict[str, Dimension] = {}
         self._raw = {name: ("parameters", raw) for name, raw in parameters.items()}
         self._raw |= {name: ("sweep", raw) for name, raw in sweep.items()}
         self._values: dict[str, Any] = {}
@@ -96,6 +62,18 @@ class Reader:
                 )
             self._parameter(name)
         self.axes = {name: self.axes[name] for name in sweep}
+
+    def quantity(
+        self, role: str | None, read: Callable[[Any, str], Any], raw: Any, key: str
+    ) -> Any:
+        """Call `read`, one of the methods below, for a value whose units must fit `role`."""
+        outer, self._reading = self._reading, Given(key, role)
+        try:
+            self._reading.value = read(raw, key)
+            self.given.append(self._reading)
+        finally:
+            self._reading = outer
+        return self.given[-1].value
 
     def _parameter(self, name: str) -> Any:
         if name in self._values:
@@ -112,11 +90,18 @@ class Reader:
             )
         self._open.append(name)
         if section == "sweep":
-            self.axes[name] = values = self._axis(raw, key)
+            self.axes[name] = values = self.quantity(None, self._axis, raw, key)
             value, is_text = Swept(name, frozenset([name]), None), isinstance(values[0], str)
+            dimension = apply(key, common, self.given[-1].dimensions)
+            if self.units and (shown := shown_as(dimension, self.units)):
+                self.axis_units[name], size = shown
+                self.axes[name] = rounded(np.divide(values, size))
+                value = apply(key, operator.mul, value, size)
         else:
-            value = raw if raw == name else self.any(raw, key)
+            value = self.quantity(None, self.any, {"text": raw} if raw == name else raw, key)
             is_text = isinstance(value, str) or (isinstance(raw, str) and raw in self._texts)
+            dimension = common(self.given[-1].dimensions, strict=False)
+        self._dimensions[name] = dimension.named()
         self._open.pop()
         self._texts |= {name} if is_text else set()
         self._values[name] = value
@@ -142,28 +127,55 @@ class Reader:
             raise StudyError(f"{key}: swept values must be real; sweep a magnitude or a phase")
         return values
 
+    def _parse(self, text: str) -> expressions.Expression:
+        return expressions.parse(text, {*self._raw, "t"} if self.units else None)
+
+    def is_formula(self, raw: Any) -> bool:
+        """Whether it is arithmetic in the time t. A parameter of that name takes precedence."""
+        if not isinstance(raw, str) or "t" in self._raw:
+            return False
+        try:
+            return "t" in self._parse(raw).names
+        except ValueError:
+            return False
+
     def _is_arithmetic(self, text: str) -> bool:
         """Whether it can be computed, or was plainly meant to be."""
         try:
-            names = set(expressions.parse(text).names)
+            names = set(self._parse(text).names)
         except ValueError:
-            return bool(re.fullmatch(r"\s*[-+]?\d+,\d+\s*", text) or "*" in text)
+            unit = r"[^\W\d]*\s*" if self.units else ""
+            return bool(re.fullmatch(rf"\s*[-+]?\d+,\d+\s*{unit}", text) or "*" in text)
         if text.isidentifier() and text not in expressions.CONSTANTS:
             return text in self._raw
         return names <= self._raw.keys() or bool(names & self._raw.keys()) or "*" in text
 
     def number(self, raw: Any, key: str) -> Any:
+        """A number, or arithmetic. For a bias, that may be a formula in the time t."""
         if isinstance(raw, int | float) and not isinstance(raw, bool) and raw == raw:
             return raw
         if not isinstance(raw, str):
             raise StudyError(f"{key}: give a number or arithmetic in quotes, not {raw!r:.60}")
-        expression = apply(key, expressions.parse, raw)
-        for name in expression.names:
-            if name not in self._raw:
-                error = unknown("parameter", name, [*self._raw, "pi"])
-                raise StudyError(f"{key}: {error}. Define it in [parameters] or [sweep]")
-        values = {name: self._parameter(name) for name in expression.names}
-        return apply(key, expression, table(key, values))
+        expression, role = apply(key, self._parse, raw), self._reading.role
+        timed = role == "formula" and self.is_formula(raw)
+        names = [name for name in expression.names if not (timed and name == "t")]
+        values = table(key, {name: self._operand(name, key) for name in names})
+        dimension = apply(key, dimension_of, expression, {"t": TIME} | self._dimensions)
+        apply(key, require_role, dimension, role, raw)
+        self._reading.dimensions.append(dimension)
+        if self.units:
+            expression = in_natural_units(expression, self.units)
+        return apply(key, partial(Formula, expression) if timed else expression, values)
+
+    def _operand(self, name: str, key: str) -> Any:
+        if name not in self._raw:
+            error = unknown("parameter", name, [*self._raw, "pi"])
+            time = "; t is the time only in a whole bias, gate or drive" if name == "t" else ""
+            raise StudyError(f"{key}: {error}. Define it in [parameters] or [sweep]{time}")
+        value = self._parameter(name)
+        if name in self._texts and self._reading.role:
+            raise StudyError(f"{key}: {name} is the text {self._raw[name][1]!r:.60}, not a number")
+        return value
 
     def text(self, raw: Any, key: str) -> Any:
         """As written, unless it names a parameter that holds text."""
@@ -185,28 +197,33 @@ class Reader:
                 resolve(path, {name: value})
         return path
 
+    def is_file_name(self, raw: Any) -> bool:
+        """Whether this names a file, in a place where a matrix may stand."""
+        return isinstance(raw, str) and (raw in self._texts or not self._is_arithmetic(raw))
+
     def matrix(self, raw: Any, key: str) -> Any:
         """From a file, from nested lists, or one number."""
-        if isinstance(raw, str) and (raw in self._texts or not self._is_arithmetic(raw)):
+        if self.is_file_name(raw):
             raw = {"file": raw}
         if not isinstance(raw, dict):
-            return apply(key, _matrix, self._numbers(raw, key))
+            return apply(key, from_rows, self.nested(raw, key))
         source = check(MatrixFile, raw, key)
         path, entry = self.path(source.file, key), self.text(source.key, key)
         matrix = apply(key, read_matrix, path, entry, source.encoding, source.decimal)
         if source.scale is None:
             return matrix
-        return apply(key, np.multiply, matrix, self.number(source.scale, f"{key}.scale"))
+        return apply(key, operator.mul, matrix, self.number(source.scale, f"{key}.scale"))
 
     def numbers(self, raw: Any, key: str) -> Any:
         """A range, a list of numbers, or one number."""
-        return self._range(raw, key) if isinstance(raw, dict) else self._numbers(raw, key)
+        return self._range(raw, key) if isinstance(raw, dict) else self.nested(raw, key)
 
-    def _numbers(self, raw: Any, key: str, depth: int = 0) -> Any:
+    def nested(self, raw: Any, key: str, depth: int = 0) -> Any:
+        """A number, or lists of numbers."""
         if not isinstance(raw, list):
             return self.number(raw, key)
         _require_shallow(depth, key)
-        return apply(key, listed, *(self._numbers(each, key, depth + 1) for each in raw))
+        return apply(key, listed, *(self.nested(each, key, depth + 1) for each in raw))
 
     def any(self, raw: Any, key: str, depth: int = 0) -> Any:
         """A value whose kind nothing states. Text is arithmetic if it reads as arithmetic."""
@@ -225,101 +242,23 @@ class Reader:
             return self._range(raw, key)
         return table(key, {n: self.any(each, f"{key}.{n}", depth + 1) for n, each in raw.items()})
 
-    def arguments(
-        self, offer: Offer, raw: Table, key: str, own: tuple[str, ...] = (), positional: int = 0
-    ) -> Any:
-        """A plugin's keyword arguments, checked against its signature and read by its hints."""
-        try:
-            takes = dict(inspect.signature(offer.function).parameters)
-        except ValueError:
-            takes = {}
-        if takes and not any(each.kind is each.VAR_KEYWORD for each in takes.values()):
-            known = list(takes)[positional:]
-            if stray := [name for name in raw if name not in known]:
-                error = unknown("key", stray[0], [*known, *own])
-                raise StudyError(f"{key}.{stray[0]}: {error} (for {offer.kind} {offer.name!r})")
-        apply(key, partial(offer.check_arguments, *[None] * positional, **raw))
-        values = {
-            name: self._argument(name, takes.get(name), each, f"{key}.{name}")
-            for name, each in raw.items()
-        }
-        return table(key, values)
-
-    def _argument(self, name: str, parameter: inspect.Parameter | None, raw: Any, key: str) -> Any:
-        if name == "file":
-            return self.path(raw, key)
-        if name in _MATRIX_ARGUMENTS:
-            return self.matrix(raw, key)
-        hints: set[str] = set()
-        if parameter is not None and parameter.annotation is not parameter.empty:
-            hints = set(re.findall(r"\w+", str(parameter.annotation)))
-        elif parameter is not None and isinstance(parameter.default, str | float):
-            hints = {type(parameter.default).__name__}
-        textual, numeric = hints & {"str", "Literal"}, hints & {"float", "int", "complex"}
-        if isinstance(raw, dict) or (textual and numeric and name not in _TEXT_ARGUMENTS):
-            return self.any(raw, key)
-        if name in _TEXT_ARGUMENTS or textual:
-            return self.text(raw, key)
-        if not numeric or isinstance(raw, bool):
-            return self.any(raw, key)
-        value = self._numbers(raw, key)
-        return apply(key, whole, value) if numeric == {"int"} else value
-
     def _range(self, raw: Table, key: str, swept: bool = False) -> Any:
         span = check(Range, raw, key)
         if (span.num is None) == (span.step is None) or (span.log and span.num is None):
             raise StudyError(f"{key}: give either num or step; log = true goes with num")
-        ends = {name: getattr(span, name) for name in ("start", "stop", "num", "step")}
-        values = [x if x is None else self.number(x, f"{key}.{name}") for name, x in ends.items()]
-        return apply(key, _spaced, *values, span.log, span.endpoint, swept)
-
-
-def whole(value: Any) -> Any:
-    """9.0 as 9, for an argument that counts something."""
-    if isinstance(value, list):
-        return [whole(each) for each in value]
-    return int(value) if isinstance(value, float) and value.is_integer() else value
-
-
-def _zipped(names: tuple[str, ...], *values: Any) -> Table:
-    return dict(zip(names, values, strict=True))
+        start, stop = self.number(span.start, f"{key}.start"), self.number(span.stop, f"{key}.stop")
+        num = step = None
+        if span.num is None:
+            step = self.number(span.step, f"{key}.step")
+        else:
+            num = self.quantity("number", self.number, span.num, f"{key}.num")
+        return apply(key, spaced, start, stop, num, step, span.log, span.endpoint, swept)
 
 
 def _locate(folder: Path, name: str) -> str:
     return str(readable(folder / Path(name).expanduser()))
 
 
-def _matrix(rows: Any) -> NDArray[Any]:
-    try:
-        return np.atleast_2d(rows) if np.ndim(rows) == 0 else np.array(rows)
-    except ValueError:
-        raise ValueError(
-            "its rows differ in length; give each the same number of entries"
-        ) from None
-
-
 def _require_shallow(depth: int, key: str) -> None:
     if depth > MAX_NESTING:
         raise StudyError(f"{key}: it is nested past the limit of {MAX_NESTING} levels; flatten it")
-
-
-def _spaced(
-    start: Any, stop: Any, num: Any, step: Any, log: bool, endpoint: bool, swept: bool
-) -> NDArray[Any]:
-    width = real_number(stop, "stop") - real_number(start, "start")
-    if step is not None:
-        if not real_number(step, "step") or width / step < 0:
-            raise ValueError(f"a step of {step} does not lead from {start} to {stop}")
-        steps = min(width / step, 1e18)
-        # Rounding must not decide whether `stop` is reached.
-        num = math.floor(steps + 1e-9) + 1 if endpoint else math.ceil(steps - 1e-9)
-    if not isinstance(num := whole(num), int) or num < 1:
-        raise ValueError(f"num is {num}; it must be a whole number, at least 1")
-    if swept:
-        require_points(num)
-    require_memory(24.0 * num, f"a range of {num:,} values", "use fewer")
-    if step is not None:
-        return start + step * np.arange(num)
-    if log and not start * stop > 0:
-        raise ValueError(f"log = true needs start and stop of one sign, not {start} and {stop}")
-    return (np.geomspace if log else np.linspace)(start, stop, num, endpoint=endpoint)

@@ -163,6 +163,19 @@ def test_anything_but_arithmetic_is_refused(text, cause):
         ("[0.5, 1.0]", '["2 * V"]', "sweep.V: it is defined by itself"),
         ("[0.5, 1.0]", "{ start = 0, stop = 1, num = 10000001 }", "sweep.V: .*limit is 10,000,000"),
         ("[sweep]", '[plugins]\nfile = "x.py"\n[sweep]', "plugins: unknown key"),
+        ("current]", 'junction]\nobservable = "current"', "measure.junction: .*rename it"),
+        ("current]", f'{"x" * 300}]\nobservable = "current"', "measure.x+: .*200 bytes"),
+        ("V", "junction", "sweep.junction: .*rename it"),
+        ("R =", '"R\\u0000" =', "junction: .*null character"),
+        ("[0.5, 1.0]", f"[1, {2**70}]", "sweep.V: .*too long"),
+        ("beta = 10", "beta = 1\ntemperature = 1", "simulation.temperature: beta is given too"),
+        ("beta = 10", "temperature = -1", "simulation.temperature: .*negative"),
+        ("[[0.5, 0], [0, 0]]", "{ orbitals = [2], width = 1 }", ".*L: there is no orbital 2"),
+        ("[[0.5, 0], [0, 0]]", "{ orbitals = [0, 0], width = 1 }", ".*L: .*each only once"),
+        ("[[0.5, 0], [0, 0]]", "{ orbitals = [0], width = [1, 2] }", ".*L: .*2 widths"),
+        ("[[0.5, 0], [0, 0]]", "{ orbitals = [0], width = -1 }", "junction: .*not positive"),
+        ("[[0.5, 0], [0, 0]]", "{ orbital = [0], width = 1 }", ".*did you mean 'orbitals'"),
+        ("omega = 1.5", 'omega = "2 * t"', "bias.L.omega: .*t is the time only in a whole bias"),
     ],
 )
 def test_a_fault_is_named_before_any_computing(tmp_path, monkeypatch, old, new, message):
@@ -290,6 +303,21 @@ def test_junctions_come_from_files_beside_the_study(tmp_path):
         xr.testing.assert_equal(run(tmp_path, f"[junction]\n{source}\n{rest}"), expected)
     kept = tdlb.load_junction(tmp_path / "result.nc")
     np.testing.assert_array_equal(kept.hamiltonian, JUNCTION.hamiltonian)
+
+
+def test_a_contact_is_a_list_of_orbitals_and_a_width(tmp_path):
+    text = """
+        parameters.last = 2
+        junction.hamiltonian = [[0, 1, 0], [1, 0, 1], [0, 1, 0]]
+        junction.gamma.L = { orbitals = [1, 0], width = [0.5, 0.25] }
+        junction.gamma.R = { orbitals = "last", width = 0.1 }
+        junction.gamma.P = { orbitals = { start = 0, stop = "last", step = 2 }, width = 0.2 }
+        simulation.temperature = 0
+        measure.dc_current = {}
+    """
+    gamma = prepare(tmp_path, text).study.junction.gamma
+    for lead, widths in {"L": [0.25, 0.5, 0], "R": [0, 0, 0.1], "P": [0.2, 0, 0.2]}.items():
+        np.testing.assert_array_equal(gamma[lead], np.diag(widths))
 
 
 def test_points_are_reused_only_while_the_study_and_its_files_are_unchanged(tmp_path):
