@@ -52,6 +52,8 @@ def _without_labels(rows: list[Row]) -> list[Row]:
     ):
         start += not looks_numeric(rows[start][1][0])  # numbered columns, beside a named index
     heading, body = rows[start - 1][1], rows[start:]
+    if len(body) == width and body[-1][1][0].lower() in ("total", "sum", "all"):
+        body.pop()  # a spreadsheet's sums under a square matrix
     labels, names = [cells[0] for _, cells in body], heading[1 - width :]
     numbered = heading == [str(column) for column in range(width)] and len(body) == width
     # With up to three columns of whole numbers, they could be the position of one more orbital.

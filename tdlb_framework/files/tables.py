@@ -228,12 +228,13 @@ def _headings(rows: list[Row], text: str, delimiter: str | None) -> list[list[st
 
 def _without_index(rows: list[Row]) -> list[Row]:
     """pandas numbers the rows in a first column that has no heading."""
-    if len(rows) < 3 or len(heading := rows[0][1]) < 3 or heading[0] or not all(heading[1:]):
+    at = next((n for n, (_, cells) in enumerate(rows[:20]) if len(cells) > 2), len(rows))
+    if len(rows) < at + 3 or (heading := rows[at][1])[0] or not all(heading[1:]):
         return rows
-    if not counts_up([cells[0] for _, cells in rows[1:]]):
+    if not counts_up([cells[0] for _, cells in rows[at + 1 :]]):
         return rows
-    names = [""] + ["" if looks_numeric(cell) else cell for cell in heading[1:]]
-    return [(rows[0][0], names), *((line, ["", *cells[1:]]) for line, cells in rows[1:])]
+    names = ["" if looks_numeric(cell) else cell for cell in heading]
+    return [(rows[at][0], names), *((line, ["", *cells[1:]]) for line, cells in rows[at + 1 :])]
 
 
 def _beside_text(rows: list[Row]) -> list[int] | None:

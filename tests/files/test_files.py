@@ -161,6 +161,7 @@ def test_matrices_survive_every_format(tmp_path, name, write, matrix):
     [
         "H of a dimer\r\n0,5;-1+0,25i\r\n\r\n-1-0,25i;2,0D-3\r\n".encode("utf-16"),
         " (5.0D-01, 0.0)  (-1.0, 0.25)\n (-1.0,-0.25) (2.0D-03,0.0)\n",
+        ",s,p\ns,0.5,-1+0.25j\np,-1-0.25j,0.002\nTotal,-0.5-0.25j,-0.998+0.25j\n",
         "0.5\t\t-1+0.25j\n-1-0.25j\t0.002\n",
         "%%MatrixMarket matrix coordinate complex hermitian\r\n% µ\r\n2 2 3\r\n\r\n"
         "1\t1\t5,0D-1\t0\r\n2 1 -1 -0,25\r\n2 2 2,0D-3 0\r\n".encode("cp1252"),
