@@ -23,7 +23,8 @@ def _cosine_integral(amplitude: float, omega: float, phase: float, t: Values) ->
     """∫₀ᵗ amplitude cos(ωt + phase)."""
     if not omega:
         return amplitude * math.cos(phase) * t
-    return amplitude / omega * (np.sin(omega * t + phase) - math.sin(phase))
+    half = 0.5 * omega * t  # a difference of two sines would cancel at a low frequency
+    return 2 * amplitude / omega * np.sin(half) * np.cos(half + phase)
 
 
 @dataclass(frozen=True)

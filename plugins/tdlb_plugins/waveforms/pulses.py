@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy.special import erf
+from scipy.special import erfc
 
 from tdlb_framework import Waveform
 
@@ -13,6 +13,7 @@ from ._arguments import check
 
 Values = NDArray[np.float64]
 _REACH = 9  # widths from its centre at which a Gaussian is below rounding
+_ABSENT = 20  # widths before t = 0 from which it counts as zero, well before its tail underflows
 
 
 class _Bell(Waveform):
@@ -28,11 +29,18 @@ class _Bell(Waveform):
         check(self, positive=("width",))
 
     def __call__(self, t: ArrayLike) -> Values:
-        return self.amplitude * np.exp(-0.5 * ((np.asarray(t) - self.center) / self.width) ** 2)
+        lag = (np.asarray(t) - self.center) / self.width
+        return self.amplitude * np.exp(-0.5 * lag**2) * (self._nearest < _ABSENT)
+
+    @property
+    def _nearest(self) -> float:
+        """How many widths before t = 0 the pulse peaked, if it did."""
+        return max(0.0, -self.center / self.width)
 
     @property
     def onset(self) -> float:
-        return self.center + _REACH * self.width
+        # From here on the pulse is below the rounding of its largest value at t ≥ 0.
+        return self.center + math.hypot(_REACH, self._nearest) * self.width
 
     @property
     def jumps(self) -> tuple[float, ...]:
@@ -48,9 +56,10 @@ class Gaussian(_Bell):
     width: float
 
     def integral(self, t: ArrayLike) -> Values:
-        scale = math.sqrt(2) * self.width
-        rise = erf((np.asarray(t) - self.center) / scale) + erf(self.center / scale)
-        return self.amplitude * self.width * math.sqrt(math.pi / 2) * rise
+        # Areas are measured from the tail that holds t = 0, where they would otherwise cancel.
+        scale = math.copysign(math.sqrt(2) * self.width, self.center)
+        rise = erfc((self.center - np.asarray(t)) / scale) - erfc(self.center / scale)
+        return self.amplitude * scale * math.sqrt(math.pi) / 2 * rise * (self._nearest < _ABSENT)
 
 
 @dataclass(frozen=True)

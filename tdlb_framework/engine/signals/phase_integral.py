@@ -34,6 +34,7 @@ class PhaseIntegral:
     Attributes
     ----------
     breaks : the times at which V is not smooth, stated or found
+    winding : ∫|V|, roughly
     """
 
     def __init__(
@@ -58,6 +59,7 @@ class PhaseIntegral:
         swing = np.abs(series[:, 1:]).sum(axis=1)
         self._noise = EPS * (48 * np.abs(self._series).sum(axis=1) + 4 * swing * right)
         self._noise += 2 * swing * self._width * (self._width <= _PINNED * right)
+        self.winding = float(np.abs(areas).sum())
         self.breaks = np.union1d(stated, (left + right)[rough] / 2)
 
         # Each piece is witnessed at its edge and where ψ strays furthest from a straight line.
@@ -120,7 +122,9 @@ class PhaseIntegral:
         stated = signal.integral(edges)
         excess = np.abs(stated[1:] - stated[0] - found.astype(float))
         size = np.abs(stated).max() + signal.peak * (edges[-1] - edges[0])
-        if excess.max() > 1e-9 * size + accuracy * len(edges):
+        # A closed form is a difference of areas over the signal's own scale of time.
+        beyond = excess.max() - 1e-9 * size - accuracy * len(edges)
+        if beyond > 0 and beyond > 64 * EPS * signal.area_scale:
             worst = excess.argmax()
             raise ValueError(
                 f"{signal.label} states an integral that rises by "

@@ -47,6 +47,15 @@ class Signal:
     gap: float = 0.0
     spikes: list[float] = field(default_factory=list)
 
+    @property
+    def area_scale(self) -> float:
+        """The height times the longest time that the signal or a term states: sets ψ's rounding."""
+        if self.parts:
+            return sum(part.area_scale for _, part in self.parts)
+        times = np.abs(np.append(() if self.jumps is None else self.jumps, self.onset))
+        span = float(times.max()) + (self.period or 0.0)
+        return span * float(np.abs(self.values(span * _SPREAD)).max())
+
     def repeated(self, marks: Array | None, start: float, stop: float) -> Array:
         """The onset and these times within (start, stop); those in the first period repeat."""
         times = np.append(() if marks is None else marks, self.onset)
@@ -90,29 +99,44 @@ class Signal:
 
     def check_period(self, stop: float = 0.0) -> None:
         """Raise unless V repeats as stated: in its first periods, and all the way to `stop`."""
-        for delay, part in self.parts:  # the period of a combination follows from theirs
-            part.check_period(stop - delay)
-        if self.period is None or self.parts:
+        if not self.parts:
+            return self._require_repeating(stop)
+        try:  # the period of a combination follows from those of its terms
+            for delay, part in self.parts:
+                part.check_period(stop - delay)
+        except ValueError as fault:
+            if self.period is None:
+                raise
+            try:  # a term that is negligible beside the others may stray
+                self._require_repeating(stop)
+            except ValueError:
+                raise fault from None
+
+    def _require_repeating(self, stop: float) -> None:
+        if self.period is None:
             return
         span = self.period or 1 + self.onset
-        lags = np.append(
-            _SPREAD * 16 * span, _SPREAD * max(0.0, stop - self.onset) if stop < math.inf else []
-        )
+        reach = max(0.0, stop - self.onset) if stop < math.inf else 0.0
+        lags = np.append(_SPREAD * 16 * span, _SPREAD * reach)
+        # Where the rounding of time is a fair part of the period, values prove nothing.
+        lags = lags[EPS * (self.onset + lags) < 1e-4 * span]
+        if not len(lags):
+            return
         times = self.onset + lags
         folded = self.onset + (lags % span if self.period else 0 * lags + CUT * span)
         # A late time is rounded, which may move it across a jump or along a steep flank.
-        blur = np.minimum(8 * EPS * times, (folded - self.onset) / 2)
-        late, *early = self.values(np.concatenate([times, folded - blur, folded + blur])).reshape(
-            3, -1
-        )
-        excess = np.abs(late - early[0]) - 2 * np.abs(early[1] - early[0])
+        blur = 8 * EPS * times
+        before = np.where(folded - blur > self.onset, folded, folded + span) - blur
+        points = np.concatenate([times, folded, before, folded + blur])
+        late, early, *beside = self.values(points).reshape(4, -1)
+        excess = np.abs(late - early) - 2 * np.abs(beside - early).sum(axis=0)
         if excess.max() > 1e-8 * max(self.peak, np.abs(late).max()):
             self.survey(math.inf, 1024)
             worst = np.argmin(np.where(excess > 1e-8 * self.peak, times, np.inf))
             if excess[worst] > 1e-8 * self.peak:
                 raise ValueError(
                     f"{self.label} states period={self.period!r} from t = {self.onset:g}, but is "
-                    f"{early[0][worst]:.10g} at t = {folded[worst]:.10g} and {late[worst]:.10g} at "
+                    f"{early[worst]:.10g} at t = {folded[worst]:.10g} and {late[worst]:.10g} at "
                     f"t = {times[worst]:.10g}; state the period to full precision, or leave it out"
                 )
 

@@ -5,13 +5,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...checks import progress
 from ..numerics.arrays import EPS, Array
-from ..numerics.gauss_rules import Rule, interpolation
+from ..numerics.gauss_rules import Rule, interpolation, reach
 from .phase_integral import PhaseIntegral
 from .signal import Signal, TooRough
 
 _WINDOW = 128  # panels whose phase integrals are held at once
 MAX_STEPS = 10_000_000
+_TALL = 1e3  # the phase over the longest panel from which the signal, not the spectrum, sets steps
 _RUNG = math.sqrt(2)  # the ratio of successive lengths: few tables, and little length lost
 # The share of its accuracy below which a panel's error lets the next one grow. A long panel's
 # error rises as a high power of its length; a short one's is set by a kink, and rises slowly.
@@ -57,7 +59,7 @@ class StepControl:
         tallest: float = math.inf,
     ) -> None:
         require_steps(stop - start, longest)
-        self.time, self.length = start, 0.0
+        self.time, self.length, self._start = start, 0.0, start
         self._signals, self._stop, self._rule, self._tallest = signals, stop, rule, tallest
         self._longest = self._ceiling = longest
         self._wanted = self.accuracy = accuracy
@@ -136,6 +138,7 @@ class StepControl:
         if self.length * _RUNG > self._ceiling and (excess < threshold or self._accepted % 8 == 0):
             self._ceiling = min(self._longest, self._ceiling * (2 if self._accepted > 2 else _RUNG))
         self.time = self.end
+        progress.report((self.time - self._start) / (self._stop - self._start))
         if self._ends_on_break:
             self._last_break = self.time
             self._ceiling = min(self._longest, 2 * self._ceiling)
@@ -187,5 +190,21 @@ class StepControl:
                 self._window = (end - self.time) / 32
         if any(signal.peak > self._tallest for signal in self._signals):
             raise TooTall
+        for signal, integral in zip(self._signals, self._integrals, strict=True):
+            self._require_winding(signal, integral.winding, end)
         self._window_end = end
         self._breaks = np.unique(np.concatenate([[], *(p.breaks for p in self._integrals)]))
+
+    def _require_winding(self, signal: Signal, winding: float, end: float) -> None:
+        """Refuse a signal so tall that its phase, `winding` up to `end`, takes too many steps."""
+        if signal.peak * self._longest < _TALL:
+            return
+        if signal.period is not None and self.time >= signal.onset:
+            winding *= (self._stop - self.time) / (end - self.time)
+        count = winding / reach(self._rule.order, self._wanted)
+        if count > MAX_STEPS:
+            raise ValueError(
+                f"{signal.label} reaches {signal.peak:.3g}, so following its phase needs about "
+                f"{count:.1e} time steps, and the limit is {MAX_STEPS:,}; check its units, or "
+                "ask for earlier times"
+            )
