@@ -10,6 +10,7 @@ from .checks.warnings import AccuracyWarning, PluginWarning, WideBandWarning
 from .hooks.registry import register
 from .hooks.specifications import hookimpl
 from .model.junction import Junction, geometry
+from .model.lead import Lead, lead
 from .model.units import Units
 from .model.waveform import Waveform, waveform
 from .simulation.simulation import Simulation
@@ -27,6 +28,7 @@ __all__ = [
     "AccuracyWarning",
     "Contact",
     "Junction",
+    "Lead",
     "PluginWarning",
     "Simulation",
     "Units",
@@ -37,6 +39,7 @@ __all__ = [
     "from_kwant",
     "geometry",
     "hookimpl",
+    "lead",
     "load_junction",
     "local_gate",
     "plot",

@@ -1,0 +1,205 @@
+"""A lead given as any function Σ(E) of a real energy.
+
+It is sampled once, as the bounded R = (σ + i)(σ − i)⁻¹ with σ = (Σ − shift)/strength. Cauchy's
+integral of R continues it to the upper half-plane, and vanishes in the lower one if Σ is causal.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ..numerics.arrays import EPS, Array, dagger
+from .band import Band, Part, constant_term
+from .cache import remembered
+from .causality import kramers_kronig_error, require_positive
+from .channel import Demand
+from .piecewise import (
+    TO_COEFFICIENTS,
+    Piecewise,
+    SampledChannel,
+    first_cuts,
+    nodes_of,
+    resolved,
+    roughness,
+)
+from .realisation import Realisation, norms, reflection_of, sigma_of
+from .symmetry import channel_bases
+
+# Sampling ends here, in band widths: further out, formulas lose more to rounding than Σ changes.
+_FAR = 2.0**18
+# A breach of causality below this is taken for the function's own error, and reported as such.
+_TOLERATED = 1e-4
+
+Sampler = Callable[[Array], Array]
+
+
+class FunctionChannel(SampledChannel):
+    """From R(x) − R(∞) on the whole real axis, and R(∞)."""
+
+    def __init__(self, varying: Piecewise, limit: Array) -> None:
+        super().__init__()
+        self.varying, self.limit, self.rank = varying, limit, len(limit)
+
+    @property
+    def at_infinity(self) -> Array:
+        return self.limit
+
+    def reflection(self, z: Array) -> Array:
+        return self.limit + 0.5j / np.pi * self.varying.cauchy(z)
+
+    def _on_axis(self, x: Array) -> Array:
+        return self.limit + self.varying(x)
+
+
+class FunctionBand(Band):
+    """The samples of a function, and the function itself unless the lead was read from a file.
+
+    `reflection` holds the Legendre series of R on panels in x = (E − center)/scale, and `scales`
+    is (center, scale, strength, the error of the samples).
+    """
+
+    kind = "function"
+
+    def __init__(
+        self, size: int, orbitals: Array, starts: Array, stops: Array, reflection: Array,
+        shift: Array, scales: Array, function: Sampler | None = None,
+    ) -> None:  # fmt: skip
+        self.size, self.orbitals, self.function = size, orbitals, function
+        self.samples, self.shift, self.scales = Piecewise(starts, stops, reflection), shift, scales
+
+    def _content(self) -> dict[str, Array]:
+        own = self.samples
+        return {
+            "starts": own.starts, "stops": own.stops, "reflection": own.coefficients,
+            "shift": self.shift, "scales": self.scales,
+        }  # fmt: skip
+
+    def self_energy(self, energies: Array) -> Array:
+        energies, (center, scale, strength, _) = np.asarray(energies, float), self.scales
+        if self.function:
+            return self.function(energies)
+        x = ((energies - center) / scale).clip(self.samples.starts[0], self.samples.stops[-1])
+        return self.shift + strength * sigma_of((1 - 4 * EPS) * self.samples(x))
+
+    @property
+    def edges(self) -> Array:
+        return np.unique(np.concatenate([np.empty(0), *(part.edges for part in self._parts)]))
+
+    @property
+    def _parts(self) -> list[Part]:
+        def split() -> list[Part]:
+            (center, scale, strength, _), (varying, limit) = self.scales, _varying(self.samples)
+            weights = np.minimum(1, varying.stops - varying.starts) / (1 + np.abs(varying.starts))
+            means = varying.coefficients[:, 0] * weights[:, None, None]
+            return [
+                Part(
+                    FunctionChannel(varying.on(basis), dagger(basis) @ limit @ basis),
+                    center, scale, np.sqrt(strength) * dagger(basis),
+                )
+                for basis in channel_bases(np.concatenate([means, [limit + np.eye(len(limit))]]))
+            ]  # fmt: skip
+
+        return remembered((self._key, "split"), split)
+
+    def _terms(self, accuracy: float, demand: Demand) -> list[Realisation]:
+        own_error = float(self.scales[3])
+        fits = [part.realise(max(accuracy, own_error), demand) for part in self._parts]
+        return [replace(constant_term(self.shift), error=own_error), *fits]
+
+
+def sampled(function: Sampler) -> dict[str, Array]:
+    """The arrays of a `FunctionBand`. Raises ValueError unless Σ is causal."""
+    center, scale, strength = _scales(function)
+    far = function(center + scale * _FAR * np.array([-1, 1, -0.25, 0.25])) / strength
+    limit, nearer = far[:2].mean(0), far[2:].mean(0)
+    shift = strength * (limit + dagger(limit)) / 2
+
+    def reflection(x: Array) -> Array:
+        energies = center + scale * x
+        sigma = (function(energies) - shift) / strength
+        allowed = _TOLERATED * strength * (1 + norms(sigma) ** 2)
+        require_positive(1j * strength * (sigma - dagger(sigma)), energies, allowed)
+        return reflection_of(sigma)
+
+    rounding = 1 + abs(center) / scale
+    if max(np.abs(far[0] - far[1]).max(initial=0), np.abs(limit - nearer).max(initial=0)) > 0.01:
+        reflection(first_cuts(_FAR) + 0.1)
+        raise ValueError(
+            f"the self-energy of a lead must tend to one constant at large energies, but its trace "
+            f"is {strength * far[0].trace():.3g} at energy {center - scale * _FAR:.3g} and "
+            f"{strength * far[1].trace():.3g} at {center + scale * _FAR:.3g}; a causal Σ that does "
+            "not has an endless band, so cut the band off, or check the sign of a square root"
+        )
+    samples = resolved(reflection, first_cuts(_FAR), 1e-12 * rounding, 1e-17 * rounding)
+
+    varying, _ = _varying(samples)
+    widths = samples.stops - samples.starts
+    # At a depth of one panel's width, the integral weighs what is wrong around that panel.
+    below = samples.starts + widths / 2 - 1j * widths
+    breach = norms(varying.cauchy(below)) / (2 * np.pi) * np.minimum(1, 50 * widths)
+    unresolved = float((roughness(samples.coefficients) * np.minimum(1, 50 * widths)).max())
+    error = max(breach.max(), unresolved)
+    if breach.max() > max(_TOLERATED, 3 * unresolved):
+        raise kramers_kronig_error(center + scale * below[breach.argmax()].real, 2 * breach.max())
+    return {
+        "starts": samples.starts, "stops": samples.stops, "reflection": samples.coefficients,
+        "shift": shift, "scales": np.array([center, scale, strength, error]),
+    }  # fmt: skip
+
+
+def _varying(samples: Piecewise) -> tuple[Piecewise, Array]:
+    """R − R(∞), with its tails in 1/x carried on until they no longer count, and R(∞)."""
+    first, last = samples(np.array([-_FAR, _FAR]))
+    limit, outer = (first + last) / 2, _FAR * 4.0 ** np.arange(15)
+    series = samples.coefficients.copy()
+    series[:, 0] -= limit
+    starts, stops = np.r_[-outer[:0:-1], outer[:-1]], np.r_[-outer[-2::-1], outer[1:]]
+    tails = (
+        (_FAR / nodes_of(starts, stops) @ TO_COEFFICIENTS.T)[..., None, None] * (last - first) / 2
+    )
+    half = len(starts) // 2
+    varying = Piecewise(
+        np.insert(starts, half, samples.starts),
+        np.insert(stops, half, samples.stops),
+        np.concatenate([tails[:half], series, tails[half:]]),
+    )
+    return varying, limit
+
+
+def _scales(function: Sampler) -> tuple[float, float, float]:
+    """Roughly the band's center, a quarter of its width, and the size of Σ in it, in any unit."""
+    outward = np.geomspace(1.1e-7, 1.1e7, 15 * 14 + 1)
+    energies = np.r_[-outward[::-1], outward]
+    values = function(energies)
+    traces, s = np.trace(values, axis1=1, axis2=2), max(1, values.shape[1])
+    # Cancellation in a user's formula grows with the energy, and Σ − Σ(∞) falls.
+    limit = (traces[7] + traces[-8]) / 2
+    for _ in range(24):  # a narrow band far from zero shows as a pole between two samples
+        sizes = np.abs(traces - limit)
+        steps, widths = np.abs(np.diff(traces)), np.diff(energies)
+        steep = (steps > 0.3 * np.maximum(sizes[1:], sizes[:-1])) & (steps > 0.02 * sizes.max())
+        at = np.flatnonzero(steep)[:40]
+        if not len(at):
+            break
+        middles = energies[at] + 0.499 * widths[at]
+        energies = np.insert(energies, at + 1, middles)
+        traces = np.insert(traces, at + 1, np.trace(function(middles), axis1=1, axis2=2))
+
+    varying, constant = traces - limit, abs(limit.imag) / s
+    sizes = np.abs(varying)
+    if sizes.max() <= 1e-13 * abs(limit):
+        return 0.0, constant or 1.0, constant or 1.0
+    rates = np.where(np.abs(varying.imag) > 1e-3 * sizes.max(), np.abs(varying.imag), 0)
+    weight = np.cumsum(rates * np.gradient(energies))
+    if weight[-1]:
+        low, center, high = energies[
+            np.searchsorted(weight, weight[-1] * np.array([0.2, 0.5, 0.8]))
+        ]
+        moment = weight[-1] / np.pi / s
+    else:  # sharp poles dwarf the rest
+        low = center = high = energies[sizes.argmax()]
+        seen = sizes > 1e-9 * sizes.max()
+        moment = np.quantile((sizes * np.abs(energies - center))[seen], 0.7) / s
+    scale = max((high - low) / 2, np.sqrt(moment) / 4)
+    return float(center), float(scale), float(max(moment / scale, constant))

@@ -1,0 +1,116 @@
+"""The channel of a semi-infinite periodic lead: its reflection and its band edges."""
+
+import functools
+
+import numpy as np
+
+from ..numerics.arrays import Array, blocks, dagger
+from .channel import INFINITESIMAL, Channel
+from .realisation import inverse, norms, sigma_of
+
+# A σ beyond this is at a pole, and would drown the other channels in its rounding.
+_LARGEST = 1e8
+# Singular values of the hopping below this are rounding.
+_NO_HOPPING = 1e-14
+
+
+class PeriodicChannel(Channel):
+    """σ = P† g P, with g the Green's function on the first cell.
+
+    H[k, k] = `cell` and H[k + 1, k] = `hopping`, both (m, m) and of norm 2 at most. The `ports` P
+    are (m, rank).
+    """
+
+    def __init__(self, cell: Array, hopping: Array, ports: Array) -> None:
+        super().__init__()
+        self.cell, self.hopping, self.ports, self.rank = cell, hopping, ports, ports.shape[1]
+        u, singular, vh = np.linalg.svd(hopping)
+        kept = singular > _NO_HOPPING
+        self._entry = u[:, kept] * np.sqrt(singular[kept])
+        self._exit = dagger(vh[kept]) * np.sqrt(singular[kept])
+
+    def sigma(self, x: Array) -> Array:
+        """On the real axis, of shape (points, rank, rank)."""
+        shifted = self.reflection(x + 1j * INFINITESIMAL)
+        pole = np.linalg.svd(shifted - np.eye(self.rank), compute_uv=False)[:, -1] < 1 / _LARGEST
+        if pole.any():
+            shifted[pole] = self.reflection(x[pole] + 1j / _LARGEST)
+        return sigma_of(shifted)
+
+    def reflection(self, z: Array) -> Array:
+        result = np.empty((len(z), self.rank, self.rank), complex)
+        for part in blocks(len(z), self.cell.size):
+            beyond = _semi_infinite(*self._scattering(z[part], self._entry))
+            front, forth, back, rear = self._scattering(z[part], self.ports)
+            echoes = inverse(np.eye(rear.shape[1]) - rear @ beyond)
+            result[part] = 1j * (front + back @ beyond @ echoes @ forth)
+        return result
+
+    def _scattering(self, z: Array, entry: Array) -> tuple[Array, Array, Array, Array]:
+        """r, t, t′ and r′ of one cell, between matched absorbers on `entry` and on its exit.
+
+        These are contractions, so they stay accurate where a Green's function diverges.
+        """
+        both, q = np.hstack([entry, self._exit]), entry.shape[1]
+        matrix = z[:, None, None] * np.eye(len(both)) - (self.cell - 1j * both @ dagger(both))
+        s = 2 * dagger(both) @ np.linalg.solve(matrix, both[None]) + 1j * np.eye(both.shape[1])
+        return s[:, :q, :q], s[:, q:, :q], s[:, :q, q:], s[:, q:, q:]
+
+    def singularities(self, accuracy: float) -> Array:
+        return self._edges.astype(complex)
+
+    def open_channels(self, x: float) -> int:
+        """Half the number of times that the bands cross x."""
+        band, _, energies, _ = self._extrema
+        each = (energies[band == n] > x for n in np.unique(band))
+        return sum(int((above != np.roll(above, 1)).sum()) for above in each) // 2
+
+    @functools.cached_property
+    def _edges(self) -> Array:
+        _, _, energies, smooth = self._extrema
+        found = np.sort(energies[smooth] if smooth.any() else energies)
+        return found[np.append(True, np.diff(found) > 1e-13)]
+
+    @functools.cached_property
+    def _extrema(self) -> tuple[Array, Array, Array, Array]:
+        """Band, momentum and energy of each, and whether it is an edge and no mere crossing."""
+        step = 2 * np.pi / 128
+        k = step * (np.arange(128) + 0.3)
+        bands = self._bands(k).T
+        turning = (bands - np.roll(bands, 1, 1)) * (np.roll(bands, -1, 1) - bands) <= 0
+        turning[np.ptp(bands, axis=1) < 1e-13] = np.arange(len(k)) == 0  # a flat band counts once
+        band, at = np.nonzero(turning)
+        sign = np.where(bands[band, at] > bands[band, at - 1], -1.0, 1.0)
+        k, each = k[at], np.arange(len(at))
+        for _ in range(14):
+            trial = k[:, None] + step * np.linspace(-1, 1, 9)
+            values = sign[:, None] * self._bands(trial)[each, :, band]
+            k, step = trial[each, values.argmin(1)], step / 4
+        return band, k, sign * values.min(1), np.ptp(values, axis=1) < 1e-12
+
+    def _bands(self, k: Array) -> Array:
+        flat, result = k.ravel(), np.empty((k.size, len(self.cell)))
+        for part in blocks(k.size, self.cell.size):
+            hop = self.hopping * np.exp(-1j * flat[part, None, None])
+            result[part] = np.linalg.eigvalsh(self.cell + hop + dagger(hop))
+        return result.reshape(*k.shape, -1)
+
+
+def _semi_infinite(front: Array, forth: Array, back: Array, rear: Array) -> Array:
+    """The reflection of 2ⁿ cells, doubled until nothing returns from their far end."""
+    result, left = np.empty_like(front), np.arange(len(front))
+    one = np.eye(front.shape[1])
+    times = np.multiply if len(one) == 1 else np.matmul
+    for doubling in range(64):
+        echoes = inverse(one - times(rear, front))
+        inward, turned = times(echoes, forth), times(echoes, times(rear, back))
+        returning = times(back, front)
+        front, rear = front + times(returning, inward), rear + times(forth, turned)
+        forth, back = times(forth, inward), times(back, back) + times(returning, turned)
+        if doubling % 3 == 0:
+            result[left] = front
+            going = norms(forth) * norms(back) > 1e-18
+            if not going.any():
+                break
+            left, front, forth, back, rear = (a[going] for a in (left, front, forth, back, rear))
+    return result

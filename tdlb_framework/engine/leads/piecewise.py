@@ -1,0 +1,160 @@
+"""Piecewise polynomial matrices on the real axis, and their continuation off it."""
+
+import functools
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from ..numerics.arrays import Array, blocks, dagger, real_times
+from .channel import Channel
+
+ORDER = 16
+NODES, _WEIGHTS = legendre.leggauss(ORDER)
+# From values at the nodes to Legendre coefficients.
+TO_COEFFICIENTS = (
+    legendre.legvander(NODES, ORDER - 1) * _WEIGHTS[:, None] * (np.arange(ORDER) + 0.5)
+).T
+# Bounds the work on a function that is rough everywhere.
+_MOST_PANELS = 1200
+# A roughness below this that halving a panel does not lessen is the function's noise.
+_NOISE = 1e-7
+
+
+@dataclass(frozen=True)
+class Piecewise:
+    """Legendre series (panels, order, r, r) from `starts` to `stops`, and zero outside."""
+
+    starts: Array
+    stops: Array
+    coefficients: Array
+
+    def on(self, basis: Array) -> "Piecewise":
+        """The block on orthonormal columns."""
+        return Piecewise(self.starts, self.stops, dagger(basis) @ self.coefficients @ basis)
+
+    def __call__(self, x: Array) -> Array:
+        at = np.searchsorted(self.starts, x, "right").clip(1) - 1
+        t = 2 * (x - self.starts[at]) / (self.stops - self.starts)[at] - 1
+        terms = legendre.legvander(t.clip(-1, 1), self.coefficients.shape[1] - 1)
+        terms[(x < self.starts[0]) | (x > self.stops[-1])] = 0
+        return np.einsum("kn,knij->kij", terms, self.coefficients[at])
+
+    def cauchy(self, z: Array) -> Array:
+        """∫ f(x)/(z − x) dx at Im z ≠ 0, of shape (points, r, r).
+
+        A Gauss rule sums the far panels. On the near ones, ∫ P_n(t)/(τ − t) dt = 2 Q_n(τ).
+        """
+        _panels, order, r, _ = self.coefficients.shape
+        middle, half = (self.starts + self.stops) / 2, (self.stops - self.starts) / 2
+        offsets, masses = self._gauss
+        reach = math.cosh(30 / (2 * offsets.shape[1] - 4))  # where the rule errs by e⁻³⁰
+        result = np.zeros((len(z), r * r), complex)
+        for part in blocks(len(z), offsets.size, 2**17):
+            own, apart = z[part], z.real[part, None] - middle
+            height = own.imag[:, None, None]
+            point, panel = np.nonzero(apart**2 + height[:, 0] ** 2 < (reach * half) ** 2)
+            across = apart[:, :, None] - offsets
+            inverse = across**2 + height**2
+            inverse[point, panel] = np.inf
+            inverse = 1 / inverse
+            total = real_times((across * inverse).reshape(len(own), -1), masses)
+            total -= 1j * height[:, 0] * real_times(inverse.reshape(len(own), -1), masses)
+
+            before, after = own[point] - self.starts[panel], own[point] - self.stops[panel]
+            tau = (before + after) / (2 * half[panel])
+            q = [np.log(before) - np.log(after)]
+            q.append(tau * q[0] - 2)
+            for n in range(1, order - 1):
+                q.append(((2 * n + 1) * tau * q[n] - n * q[n - 1]) / (n + 1))
+            near = np.einsum("nk,knij->kij", q[:order], self.coefficients[panel])
+            np.add.at(total, point, near.reshape(-1, r * r))
+            result[part] = total
+        return result.reshape(len(z), r, r)
+
+    @functools.cached_property
+    def _gauss(self) -> tuple[Array, Array]:
+        """The nodes from each panel's middle, and f times the weight at each."""
+        order = self.coefficients.shape[1]
+        nodes, weights = legendre.leggauss(max(order, 6))
+        half = (self.stops - self.starts) / 2
+        rule = legendre.legvander(nodes, order - 1) * weights[:, None]
+        masses = np.einsum("p,mn,pnij->pmij", half, rule, self.coefficients.astype(complex))
+        return half[:, None] * nodes, masses.reshape(len(half) * len(nodes), -1)
+
+
+def nodes_of(starts: Array, stops: Array) -> Array:
+    """The Gauss nodes, of shape (panels, ORDER)."""
+    return (starts + stops)[:, None] / 2 + (stops - starts)[:, None] / 2 * NODES
+
+
+def roughness(coefficients: Array) -> Array:
+    """The size of each panel's last terms."""
+    return np.abs(coefficients[:, -3:]).max(axis=(1, 2, 3), initial=0)
+
+
+def resolved(
+    function: Callable[[Array], Array], cuts: Array, tolerance: float, area: float
+) -> Piecewise:
+    """Halve the panels between `cuts` until each errs by `tolerance`, or its integral by `area`."""
+
+    def expanded(starts: Array, stops: Array) -> Array:
+        values = function(nodes_of(starts, stops).ravel())
+        return np.einsum(
+            "nm,pmij->pnij", TO_COEFFICIENTS, values.reshape(-1, ORDER, *values.shape[1:])
+        )
+
+    starts, stops = cuts[:-1], cuts[1:]
+    series, noisy = expanded(starts, stops), np.zeros(len(starts), bool)
+    while True:
+        rough, widths = roughness(series), stops - starts
+        wrong = (rough > tolerance) & (rough * widths > area) & ~noisy
+        wrong &= widths > 1e-13 * np.abs(starts)
+        worst = np.argsort(-rough * np.minimum(widths, 1) * wrong)
+        split = worst[: min(wrong.sum(), (_MOST_PANELS - len(starts) + 3) // 4)]
+        if not len(split):
+            order = np.argsort(starts)
+            return Piecewise(starts[order], stops[order], series[order])
+        kept, middles = worst[len(split) :], (starts[split] + stops[split]) / 2
+        left, right = np.append(starts[split], middles), np.append(middles, stops[split])
+        halves = expanded(left, right)
+        stuck = (roughness(halves).reshape(2, -1).min(0) > rough[split] / 3) & (
+            rough[split] < _NOISE
+        )
+        starts, stops = np.append(starts[kept], left), np.append(stops[kept], right)
+        series, noisy = np.concatenate([series[kept], halves]), np.r_[noisy[kept], stuck, stuck]
+
+
+def first_cuts(reach: float) -> Array:
+    """Panels of width 1 across the band, that double out to `reach`."""
+    outer = np.append(np.arange(1.0, 4), 2.0 ** np.arange(2, math.ceil(math.log2(reach)) + 1))
+    return np.r_[-outer[::-1], 0, outer]
+
+
+class SampledChannel(Channel):
+    """A channel whose singularities are found by looking at it."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._found: dict[int, Array] = {}
+
+    @abstractmethod
+    def _on_axis(self, x: Array) -> Array:
+        """R at real points."""
+
+    def singularities(self, accuracy: float) -> Array:
+        digits = math.ceil(-math.log10(accuracy) - 1e-9)
+        if digits not in self._found:
+            tolerance = max(0.02 * 10.0**-digits, 3e-12)
+            panels = resolved(self._on_axis, first_cuts(2**14), tolerance, 1e-7 * 10.0**-digits)
+            widths, found = panels.stops - panels.starts, np.empty(0, complex)
+            # Panels widen away from a singularity, so only the narrowest marks a new one.
+            for at in np.argsort(widths, kind="stable"):
+                middle = panels.starts[at] + widths[at] / 2
+                if np.abs(middle - found).min(initial=np.inf) > 4 * widths[at]:
+                    found = np.append(found, middle - 0.5j * widths[at])
+            self._found[digits] = found
+        return self._found[digits]

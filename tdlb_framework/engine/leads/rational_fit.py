@@ -1,0 +1,149 @@
+"""From samples of a causal reflection R(x) to orbitals with a positive loss.
+
+A Loewner pencil gives R ≈ D + C (x − poles)⁻¹ B. Shrunk to a strict contraction, that has a
+basis in which its loss is positive, and one Riccati equation finds it.
+"""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from ..numerics.arrays import Array, blocks, dagger
+from .realisation import Realisation
+
+# Where Newton's method converges at all, it takes fewer.
+_NEWTON_STEPS = 6
+
+
+@dataclass(frozen=True)
+class PoleSum:
+    """R(x) = constant + outward (x − poles)⁻¹ inward, of shapes (r, r), (r, n), (n,), (n, r)."""
+
+    constant: Array
+    outward: Array
+    poles: Array
+    inward: Array
+
+    def __call__(self, x: Array) -> Array:
+        r = len(self.constant)
+        residues = (self.outward.T[:, :, None] * self.inward[:, None, :]).reshape(-1, r * r)
+        parts = [
+            1 / (x[part, None] - self.poles) @ residues
+            for part in blocks(len(x), len(self.poles), 2**18)
+        ]
+        return self.constant + np.concatenate(parts).reshape(-1, r, r)
+
+
+def loewner_fit(x: Array, values: Array, at_infinity: Array, cut: float) -> PoleSum:
+    """The stable rational function through `values` (points, r, r) at the ascending real `x`.
+
+    With quadrature weights, the matrix (R(x_i) − R(x_j))/(x_i − x_j) is the Hankel operator
+    of R, so dropping its singular values below `cut` is a balanced truncation.
+    """
+    r = len(at_infinity)
+    weights = np.sqrt(np.gradient(x) / (1 + (x / 4) ** 2))
+    # Each sample acts along one direction, and r neighbours span all of them.
+    rng = np.random.default_rng(0)
+    frames = np.linalg.qr(rng.normal(size=(len(x) // r + 2, r, 2 * r)).view(complex))[0]
+    directions = frames.reshape(-1, r) * np.sqrt(r)
+    x_in, x_out = x[::2], x[1::2]
+    right = directions[: len(x_in)] * weights[::2, None]
+    left = directions[: len(x_out)].conj() * weights[1::2, None]
+    columns = np.einsum("kij,kj->ik", values[::2] - at_infinity, right)
+    rows = np.einsum("ki,kij->kj", left, values[1::2] - at_infinity)
+    from_rows = rows @ right.T
+    pencil = (from_rows - left @ columns) / (x_out[:, None] - x_in)
+
+    u, singular, vh = linalg.svd(pencil, full_matrices=False, check_finite=False)
+    n = int((singular > cut).sum())
+    root = np.sqrt(singular[:n])
+    before, after = dagger(u[:, :n] / root), dagger(vh[:n]) / root
+    poles, modes = np.linalg.eig(before @ (pencil * x_in + from_rows) @ after)
+    inward, outward = -np.linalg.solve(modes, before @ rows), columns @ after @ modes
+    balance = np.sqrt(np.linalg.norm(inward, axis=1) / np.linalg.norm(outward, axis=0))
+    stable = poles.imag < 0
+    return PoleSum(
+        at_infinity,
+        (outward * balance)[:, stable],
+        poles[stable],
+        (inward / balance[:, None])[stable],
+    )
+
+
+def passive_forms(fit: PoleSum, margin: float) -> Iterator[Realisation]:
+    """Realisations of (1 − margin) × fit, to be tried in turn until one is accurate.
+
+    In terms of σ = d + c (x − a)⁻¹ b, the metric X of the extra orbitals makes the loss
+    i(X M − M† X) positive and of rank r. Of all such X this is the least, in which the
+    states that matter little are also short: `truncation` relies on that.
+    """
+    r, n, shrink = len(fit.constant), len(fit.poles), 1 - margin
+    feedback = np.linalg.inv(np.eye(r) - shrink * fit.constant)
+    gain = np.sqrt(2 * shrink)
+    a = np.diag(fit.poles) + shrink * fit.inward @ feedback @ fit.outward
+    b, c = gain * fit.inward @ feedback, -1j * gain * feedback @ fit.outward
+    d = 1j * (np.eye(r) - 2 * feedback)
+    if not n:
+        yield _split_loss(d, r)
+        return
+    for subspace in _zero_subspaces(a, b, c, d):
+        try:
+            metric = np.linalg.solve(subspace[:n].T, subspace[n:].T).T
+            matrix = _in_metric(np.block([[d, c], [b, a]]), metric)
+            for _ in range(_NEWTON_STEPS):
+                yield _split_loss(matrix, r)
+                matrix = _newton_step(matrix, r)
+        except linalg.LinAlgError:
+            continue
+
+
+def _in_metric(matrix: Array, metric: Array) -> Array:
+    """M, with its extra orbitals orthonormal in that metric."""
+    r, matrix = len(matrix) - len(metric), matrix.copy()
+    root = linalg.cholesky((metric + dagger(metric)) / 2, check_finite=False)
+    matrix[r:] = root @ matrix[r:]
+    matrix[:, r:] = linalg.solve_triangular(root, matrix[:, r:].T, trans="T", check_finite=False).T
+    return matrix
+
+
+def _newton_step(matrix: Array, r: int) -> Array:
+    """On the Riccati equation, in the basis where its solution is nearly 1."""
+    loss = 1j * (matrix - dagger(matrix))
+    gain = np.linalg.solve(loss[:r, :r], loss[:r, r:])
+    residual = loss[r:, r:] - loss[r:, :r] @ gain
+    closed, basis = linalg.schur(1j * (matrix[r:, r:] - matrix[r:, :r] @ gain))
+    step, scale, _ = linalg.lapack.ztrsyl(closed, closed, dagger(basis) @ residual @ basis, "C")
+    return _in_metric(matrix, np.eye(len(step)) - basis @ step @ dagger(basis) / scale)
+
+
+def _zero_subspaces(a: Array, b: Array, c: Array, d: Array) -> Iterator[Array]:
+    """[1; X] times a matrix: the subspace of the zeros of Γ in the lower half-plane."""
+    n, r = b.shape
+    motion = linalg.block_diag(a, dagger(a))
+    source, drain, direct = np.vstack([b, dagger(c)]), np.hstack([c, -dagger(b)]), d - dagger(d)
+    # Quick, but it divides by the margin; the pencil below does not.
+    with contextlib.suppress(linalg.LinAlgError):
+        reduced = motion - source @ np.linalg.solve(direct, drain)
+        _, vectors, count = linalg.schur(reduced, sort=lambda z: z.imag < 0)
+        if count == n:
+            yield vectors[:, :n]
+    free = dagger(linalg.qr(np.vstack([source, direct]))[0][:, r:])
+    try:
+        *_, top, bottom, _, vectors = linalg.ordqz(
+            free @ np.vstack([motion, drain]), free[:, : 2 * n],
+            sort=lambda top, bottom: (top * bottom.conj()).imag < 0, output="complex",
+        )  # fmt: skip
+    except ValueError:  # the zeros are too close to be ordered
+        return
+    if ((top * bottom.conj()).imag < 0).sum() == n:
+        yield vectors[:, :n]
+
+
+def _split_loss(matrix: Array, r: int) -> Realisation:
+    """M as H − (i/2) W W†, with W of rank r."""
+    rates, vectors = np.linalg.eigh(1j * (matrix - dagger(matrix)))
+    coupling = vectors[:, -r:] * np.sqrt(rates[-r:].clip(0))
+    return Realisation.diagonalised((matrix + dagger(matrix)) / 2, coupling, r)
