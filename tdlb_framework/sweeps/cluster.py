@@ -1,134 +1,152 @@
-"""The client's side of a sweep on Dask: ships the job, and keeps the workers fed with batches."""
+"""The client's side of a sweep on Dask. The scheduler is given the work, and places it."""
 
-import sys
-import threading
+import queue
 import uuid
-import zlib
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import CancelledError
-from importlib import machinery
-from types import ModuleType
+from contextlib import suppress
 from typing import Any
-
-import cloudpickle
 
 from ..hooks.registry import registry
 from . import worker
-from .fingerprint import is_library
 from .grid import Grid
+from .inputs import LIBRARY, Inputs
+from .libraries import added_offers, is_library
 from .points import Failure, Point
+from .shipping import Shipment, require_same
 
 # Long enough to hide the scheduler's millisecond a task, and short enough to lose little.
 _BATCH_SECONDS = 0.2
-_pickling = threading.Lock()
+# Until a point has been timed, points go singly: this many, and twice as many each second.
+_FIRST_TASKS = 16
+# More than any cluster has threads, and few enough for the scheduler's memory.
+_MAX_TASKS = 10_000
+# The job's own task can only be killed by others. This many times, the cluster is broken.
+_MAX_SENDINGS = 10
 
 
 def distribute(
     client: Any,
     function: Callable[..., Any],
     grid: Grid,
-    missing: list[int],
+    indices: list[int],
     record: Callable[[int, Point | Failure], None],
-    inputs: dict[str, str],
+    inputs: Inputs | None,
 ) -> None:
-    """Pass the outcome of each missing point to `record`, and the files read to `inputs`."""
+    """Pass the outcome of each point to `record`, and what the workers read to `inputs`."""
     if not hasattr(client, "nthreads"):
         raise TypeError(f"client must be a distributed.Client, not {client!r:.60}")
-    from distributed import KilledWorker, as_completed
-
-    token = uuid.uuid4().hex
-    # A task, unlike scattered data, outlives the worker that holds it.
-    job = client.submit(worker.keep, _pack(function, grid), key=f"tdlb-job-{token}")
-    waiting, suspects = deque(missing), deque[int]()
-    running: dict[Any, list[int]] = {}
-    arrivals = as_completed(loop=client.loop)
-    size, count, threads = 1, 0, 1
-
-    def submit(batch: list[int]) -> None:
-        nonlocal count
-        count += 1
-        key = f"tdlb-points-{token}-{count}"
-        future = client.submit(
-            worker.run, token, job, worker.Batch(batch), key=key, priority=-count
-        )
-        running[future] = batch
-        arrivals.add(future)
-
+    offers = [
+        offer
+        for offer in added_offers()
+        if offer.origin in registry().scripted
+        or not is_library(getattr(offer.function, "__module__", None))
+    ]
+    job = worker.Job(function, grid, offers, inputs and Inputs())
+    parcel = worker.Parcel(uuid.uuid4().hex, worker.process(), Shipment(job, worker.Job.code))
+    tasks = _Tasks(client, parcel, indices)
     try:
-        while waiting or suspects or running:
-            if count % 16 == 0 or len(running) <= 1:  # workers come and go under a job queue
-                threads = max(1, sum(client.nthreads().values()))
-            while waiting and len(running) <= 2 * threads:
-                share = max(1, min(size, len(waiting) // (2 * threads)))
-                submit([waiting.popleft() for _ in range(share)])
-            # A point is blamed for a worker's death only if nothing else of ours was running.
-            alone = not running
-            if alone:
-                submit([suspects.popleft()])
-            future = next(arrivals)
-            batch = running.pop(future)
-            try:
-                outcomes, files, seconds = future.result()
-            except KilledWorker:
-                if alone:
-                    cause = "the worker died each time it ran this point; it may need more memory"
-                    record(batch[0], Failure(f"KilledWorker: {cause}", None))
-                else:
-                    suspects.extend(batch)
-                continue
-            for path, digest in files.items():
-                inputs.setdefault(path, digest)
-            for index, outcome in zip(batch, outcomes, strict=False):
-                record(index, outcome)
-            waiting.extendleft(reversed(batch[len(outcomes) :]))
-            size = min(16 * size, 1 + int(len(outcomes) * _BATCH_SECONDS / max(seconds, 1e-6)))
+        while tasks.submit():
+            for batch, reply in tasks.collect():
+                if isinstance(reply, Failure):
+                    record(batch[0], reply)
+                    continue
+                require_same(reply.imported)
+                for name, mark in reply.notes if inputs else ():
+                    assert inputs is not None
+                    if name.startswith(LIBRARY):  # the store is judged by the versions here
+                        inputs.read(name)
+                    else:
+                        inputs.add([(name, mark)])
+                for index, outcome in zip(batch, reply.outcomes, strict=False):
+                    record(index, outcome)
     except CancelledError:
         raise ConnectionError(
             "the Dask scheduler went away, or cancelled the sweep; points in the store are kept, "
             "so run it again on a live cluster"
         ) from None
     finally:
-        if running and client.status == "running":
-            client.cancel(list(running))
+        if tasks.running and client.status == "running":
+            client.cancel(list(tasks.running))
 
 
-def _pack(function: Callable[..., Any], grid: Grid) -> bytes:
-    """The job, with the user's own modules inside: workers need not have them, or this version."""
-    plugins = registry()
-    offers = [offer for offer in plugins.offers if offer.origin in plugins.scripted]
-    job = worker.Job(function, grid, offers, worker.version(), worker.process())
-    with _pickling:
-        before = cloudpickle.list_registry_pickle_by_value()
-        modules = [module for module in _users_modules() if module.__name__ not in before]
-        for module in modules:
-            cloudpickle.register_pickle_by_value(module)
-        try:
-            return zlib.compress(cloudpickle.dumps(job), 1)
-        except Exception as error:
-            cause = error
-        finally:
-            for module in modules:
-                cloudpickle.unregister_pickle_by_value(module)
-    try:  # with such a module left for the workers to import
-        return zlib.compress(cloudpickle.dumps(job), 1)
-    except Exception:
-        raise TypeError(
-            f"the function, or a registered plugin, cannot be sent to the workers ({cause}); "
-            "make or open that object inside the function"
-        ) from None
+class _Tasks:
+    """The points of one job that are not back yet."""
 
+    def __init__(self, client: Any, parcel: worker.Parcel, indices: list[int]) -> None:
+        self.client, self.parcel = client, parcel
+        self.waiting, self.suspects = deque(indices), deque[int]()
+        self.running: dict[Any, list[int]] = {}
+        self._arrived = queue.SimpleQueue[Any]()
+        self._seconds: float | None = None  # of a point, in the last batch
+        self._count = self._sendings = 0
+        self._alone = False
+        self._send_job()
 
-def _users_modules() -> list[ModuleType]:
-    """The user's own modules, less packages with compiled parts, which cannot be copied."""
-    files = {
-        name: file
-        for name, module in list(sys.modules.items())
-        if type(module) is ModuleType
-        and module.__name__ == name != "__main__"
-        and isinstance(file := vars(module).get("__file__"), str)
-        and not is_library(name)
-    }
-    suffixes = tuple(machinery.EXTENSION_SUFFIXES)
-    compiled = {name.partition(".")[0] for name, file in files.items() if file.endswith(suffixes)}
-    return [sys.modules[name] for name in files if name.partition(".")[0] not in compiled]
+    def submit(self) -> bool:
+        """Hand over all that can be. Returns whether anything is left to wait for."""
+        batches: list[list[int]] = []
+        if self.waiting and len(self.running) <= _MAX_TASKS // 2:
+            threads = max(1, sum(self.client.nthreads().values()))
+            size, count = 1, max(_FIRST_TASKS, 2 * threads, len(self.running))
+            if self._seconds is not None:
+                share = len(self.waiting) // (4 * threads)
+                size = max(1, min(share, int(_BATCH_SECONDS / self._seconds)))
+                count = _MAX_TASKS - len(self.running)
+            while self.waiting and len(batches) < count:
+                batches.append(
+                    [self.waiting.popleft() for _ in range(min(size, len(self.waiting)))]
+                )
+            self._alone = False
+        elif self.suspects and not self.running:
+            # A point is blamed for a worker's death only if nothing else of ours was running.
+            batches, self._alone = [[self.suspects.popleft()]], True
+        if batches:
+            start, self._count = self._count, self._count + len(batches)
+            keys = [f"tdlb-points-{self.parcel.token}-{n:09}" for n in range(start, self._count)]
+            jobs = [self._job] * len(batches)
+            futures = self.client.map(worker.run, list(map(worker.Batch, batches)), jobs, key=keys)
+            for future, batch in zip(futures, batches, strict=True):
+                self.running[future] = batch
+                future.add_done_callback(self._arrived.put)
+        return bool(self.running)
+
+    def collect(self) -> list[tuple[list[int], worker.Reply | Failure]]:
+        """The batches that are back, after waiting up to a second for one."""
+        from distributed import KilledWorker
+
+        futures, replies = [], list[tuple[list[int], worker.Reply | Failure]]()
+        with suppress(queue.Empty):
+            futures.append(self._arrived.get(timeout=1))
+            while True:
+                futures.append(self._arrived.get_nowait())
+        if not futures and self.client.status != "running":
+            raise CancelledError
+        for future in futures:
+            batch = self.running.pop(future)
+            try:
+                reply = future.result()
+            except KilledWorker as error:
+                if error.task != future.key:
+                    if error.task == self._job.key:
+                        self._send_job()
+                    (self.suspects if self._alone else self.waiting).extend(batch)
+                elif self._alone:
+                    cause = "the worker died each time it ran this point; it may need more memory"
+                    replies.append((batch, Failure(f"KilledWorker: {cause}", None)))
+                else:
+                    self.suspects.extend(batch)
+                continue
+            self.waiting.extend(batch[len(reply.outcomes) :])
+            self._seconds = max(reply.seconds / len(reply.outcomes), 1e-6)
+            replies.append((batch, reply))
+        return replies
+
+    def _send_job(self) -> None:
+        """A task, unlike scattered data, outlives the worker that holds it."""
+        self._sendings += 1
+        if self._sendings > _MAX_SENDINGS:
+            raise ConnectionError("the workers keep dying before any point starts; see their logs")
+        key = f"tdlb-job-{self.parcel.token}-{self._sendings}"
+        self._job = self.client.submit(worker.keep, self.parcel, key=key)

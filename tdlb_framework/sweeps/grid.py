@@ -3,7 +3,7 @@
 import itertools
 import math
 import numbers
-from collections.abc import Iterable, Iterator, Mapping, Sized
+from collections.abc import Iterable, Mapping, Sized
 from typing import Any
 
 import numpy as np
@@ -55,17 +55,6 @@ class Grid:
         """All points, with the names in `slow` changing least often."""
         axes = sorted(range(len(self.names)), key=lambda axis: self.names[axis] not in slow)
         return np.arange(self.size).reshape(self.shape).transpose(axes).ravel().tolist()
-
-    def keys(self) -> Iterator[str]:
-        """A text for each point that depends on its values alone, not on the other points."""
-        from .fingerprint import fingerprint
-
-        plain = (float, int, str, bool, complex)
-        axes = [
-            [f"{name!r}{repr(v) if type(v) in plain else fingerprint(v)}" for v in values]
-            for name, values in zip(self.names, self.values, strict=True)
-        ]
-        return map(",".join, itertools.product(*axes))
 
     def coordinates(self) -> dict[str, NDArray[Any]]:
         """The values of each name; or their positions, unless they are all numbers or all text."""

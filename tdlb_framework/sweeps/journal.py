@@ -3,6 +3,7 @@
 A store is a folder with one subfolder for each computation, named by its fingerprint. Each
 run appends to a journal of its own there, so runs need no lock. A record is its length, its
 CRC-32 and its body. Reading stops at the first damaged record; those points are computed again.
+The subfolder's `.about` file serves only to say how two computations differ.
 """
 
 import json
@@ -13,15 +14,17 @@ import struct
 import time
 import uuid
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from dataclasses import dataclass
 from io import FileIO
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..files.access import PathLike, atomic_write, digest
+from ..files.access import PathLike, atomic_write
+from .inputs import Note
 from .points import Array, Coordinate, Field, Layout, Point
 
 _MAGIC = b"tdlb journal 1\n"
@@ -30,12 +33,35 @@ _FRAME = struct.Struct("<QI")
 _POINT = struct.Struct("<cIII")
 # The system has each record at once. This bounds what a power cut can cost.
 _SYNC_SECONDS = 5.0
+# The name of a journal's first note, whose stamp is the folder in which it ran.
+FOLDER = "folder:"
+_ABOUT = "computation.about"
+NAME = "its name"
+
+
+@dataclass(eq=False)
+class Recorded:
+    """One run's journal. Each note on an input follows the number of points stored before it."""
+
+    points: dict[str, Point]
+    notes: list[tuple[int, str, str | None]]
 
 
 class Journal:
-    """The stored points of one computation."""
+    """The stored points of one computation.
 
-    def __init__(self, store: PathLike, fingerprint: str) -> None:
+    `about` has its NAME, which an edit leaves alone, and a digest of each of its parts.
+    `base` is the folder from which it finds files.
+    """
+
+    def __init__(
+        self,
+        store: PathLike,
+        fingerprint: str,
+        about: Mapping[str, str] | None = None,
+        base: PathLike = ".",
+    ) -> None:
+        self.about, self.base = dict(about or {}), Path(os.path.abspath(base))
         self.store = Path(store).expanduser().absolute()
         if self.store.exists() and not self.store.is_dir():
             raise NotADirectoryError(f"the store {store} is a file; give the name of a folder")
@@ -48,23 +74,38 @@ class Journal:
         self._stream: FileIO | None = None
         self._layout: Layout | None = None
         self._layouts = 0
-        self._inputs = 0
+        self._notes = 0
         self._synced = time.monotonic()
 
-    def load(self) -> dict[str, Point]:
-        """The points by key, less those computed from a file that has changed since."""
-        points: dict[str, Point] = {}
-        for file in sorted(self.folder.glob("*.journal")):
-            found, inputs = _read(file)
-            if all(os.path.isfile(path) and digest(path) == known for path, known in inputs):
-                points |= found
-        return points
+    def read(self) -> list[Recorded]:
+        """The journals of earlier runs, newest first."""
+        return list(map(_read, _newest_first(self.folder.glob("*.journal"))))
 
-    def add(self, key: str, point: Point, inputs: dict[str, str]) -> None:
-        """Store a point. `inputs` holds the digests of all the files this run has read."""
-        if len(inputs) > self._inputs:
-            self._write(b"F" + json.dumps(list(inputs.items())[self._inputs :]).encode())
-            self._inputs = len(inputs)
+    def load(self) -> dict[str, Point]:
+        """Every stored point by its key, unchecked."""
+        return {key: point for each in self.read()[::-1] for key, point in each.points.items()}
+
+    def difference(self) -> str | None:
+        """How this computation differs from the last one of its name in the store, if any."""
+        for folder in dict.fromkeys(
+            f.parent for f in _newest_first(self.store.glob("*/*.journal"))
+        ):
+            if not (folder / _ABOUT).exists():
+                return "another version of tdlb_framework stored them"
+            with suppress(OSError, ValueError, TypeError):
+                old = dict(json.loads((folder / _ABOUT).read_bytes()))
+                if old.get(NAME) == self.about.get(NAME):
+                    changed = [part for part, new in self.about.items() if old.get(part) != new]
+                    return f"of a change to {', '.join(changed[:4]) or 'what is computed'}"
+        return None
+
+    def add(self, key: str, point: Point, notes: list[Note]) -> None:
+        """Store a point. `notes` are on all that this run has read."""
+        if len(notes) > self._notes:
+            new = notes[self._notes :]
+            first = [] if self._notes else [(FOLDER, str(self.base))]
+            self._write(b"F" + json.dumps([*first, *new]).encode())
+            self._notes += len(new)
         if point.layout is not self._layout:
             self._write(b"L" + json.dumps(_encode(point.layout)).encode())
             self._layout, self._layouts = point.layout, self._layouts + 1
@@ -81,9 +122,13 @@ class Journal:
 
     def close(self) -> None:
         if self._stream is not None:
-            with self._stream:
-                os.fsync(self._stream.fileno())
-            self._stream = None
+            try:
+                with self._stream:
+                    os.fsync(self._stream.fileno())
+            except OSError as error:  # a network disk may report only now that it is full
+                raise _unwritten(self._stream.name, error) from None
+            finally:
+                self._stream = None
 
     def discard(self) -> None:
         """Remove these points, and the store too unless it holds others."""
@@ -93,15 +138,33 @@ class Journal:
 
     def _write(self, body: bytes) -> None:
         record = _FRAME.pack(len(body), zlib.crc32(body)) + body
-        if self._stream is None:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            self._stream = FileIO(self.folder / f"{uuid.uuid4().hex[:16]}.journal", "x")
-            record = _MAGIC + record
-        while (written := self._stream.write(record)) < len(record):
-            record = record[written:]
-        if (now := time.monotonic()) > self._synced + _SYNC_SECONDS:
-            os.fsync(self._stream.fileno())
-            self._synced = now
+        try:
+            if self._stream is None:
+                self.folder.mkdir(parents=True, exist_ok=True)
+                (self.folder / _ABOUT).write_text(json.dumps(self.about))
+                self._stream = FileIO(self.folder / f"{uuid.uuid4().hex[:16]}.journal", "x")
+                record = _MAGIC + record
+            while (written := self._stream.write(record)) < len(record):
+                record = record[written:]
+            if (now := time.monotonic()) > self._synced + _SYNC_SECONDS:
+                os.fsync(self._stream.fileno())
+                self._synced = now
+        except OSError as error:
+            file = self._stream.name if self._stream else error.filename or self.folder / _ABOUT
+            raise _unwritten(file, error) from None
+
+
+def _unwritten(file: object, error: OSError) -> OSError:
+    unwritten = type(error)(
+        f"cannot write {file}: {error.strerror or error}; the points stored so far are kept, so "
+        "make room or allow writing there, and run it again"
+    )
+    unwritten.errno = error.errno
+    return unwritten
+
+
+def _newest_first(files: Iterator[Path]) -> list[Path]:
+    return sorted(files, key=lambda file: (file.stat().st_mtime_ns, file), reverse=True)
 
 
 def _records(data: bytes) -> Iterator[memoryview]:
@@ -115,12 +178,15 @@ def _records(data: bytes) -> Iterator[memoryview]:
         yield body
 
 
-def _read(file: Path) -> tuple[dict[str, Point], list[tuple[str, str]]]:
-    points, layouts, inputs = {}, [], []
+def _read(file: Path) -> Recorded:
+    points: dict[str, Point] = {}
+    layouts, notes = [], []
     with suppress(ValueError, TypeError, LookupError, struct.error):
         for body in _records(file.read_bytes()):
             if body[:1] == b"F":
-                inputs += [(str(path), known) for path, known in json.loads(bytes(body[1:]))]
+                notes += [
+                    (len(points), str(name), mark) for name, mark in json.loads(bytes(body[1:]))
+                ]
             elif body[:1] == b"L":
                 layouts.append(_decode(json.loads(bytes(body[1:]))))
             else:
@@ -135,7 +201,7 @@ def _read(file: Path) -> tuple[dict[str, Point], list[tuple[str, str]]]:
                     at += flat.nbytes
                 key = str(body[_POINT.size : middle], "utf-8")
                 points[key] = Point(layouts[layout], arrays, tuple(map(tuple, notices)))
-    return points, inputs
+    return Recorded(points, notes)
 
 
 def _encode(layout: Layout) -> list[Any]:

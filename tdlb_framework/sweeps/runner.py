@@ -3,7 +3,7 @@
 import inspect
 import sys
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
+from contextlib import closing, nullcontext, suppress
 from typing import Any
 
 import xarray as xr
@@ -11,12 +11,14 @@ import xarray as xr
 from ..checks import progress
 from ..checks.limits import require_memory
 from ..checks.warnings import warn
-from ..files.access import PathLike, files_read
+from ..files.access import PathLike
 from .assemble import assemble
 from .evaluate import evaluator
 from .grid import Grid
+from .identity import Identity
 from .journal import Journal
 from .points import Failure, Notice, Point
+from .resume import Compute, Resumption
 
 # A warning is shown for this many distinct messages of each kind. The result lists them all.
 _SHOWN = 5
@@ -39,8 +41,9 @@ def sweep(
     client : distributed.Client, optional
         Run on its workers, with the plugins registered here.
     store : path of a folder, optional
-        Keeps each point as it finishes. The same call then computes only what is missing. After
-        a change to the function, or to anything it refers to, it starts afresh.
+        Keeps each point as it finishes. The same call then computes what is missing, and a few
+        stored points as a check. After a change to the function, or to anything that it uses,
+        it warns and starts afresh.
 
     Returns
     -------
@@ -53,68 +56,91 @@ def sweep(
     _check_signature(function, grid.names)
     if store is None:
         return Run(grid).complete(function, client)
-    from .fingerprint import fingerprint, surroundings
-
-    def identity() -> str:
-        return fingerprint((fingerprint(function), surroundings()))
-
-    journal = Journal(store, identity())
+    name = f"{getattr(function, '__qualname__', type(function).__name__)}{sorted(grid.names)}"
+    identity = Identity(name, function)
+    journal = Journal(store, identity.digest, identity.about)
     try:
-        return Run(grid, journal).complete(function, client)
+        return Run(grid, Resumption(journal, grid, identity.inputs)).complete(function, client)
     finally:
         # A function may fill a cache or a log as it runs. That does not make it another one.
         with suppress(TypeError, OSError):
-            journal.alias(identity())
+            journal.alias(Identity(name, function).digest)
 
 
 class Run:
     """The state of one sweep."""
 
-    def __init__(self, grid: Grid, journal: Journal | None = None) -> None:
-        self.grid, self.journal = grid, journal
-        self.points: list[Point | None] = [None] * grid.size
+    def __init__(self, grid: Grid, stored: Resumption | None = None) -> None:
+        self.grid, self.stored = grid, stored
+        self.points: list[Point | None] = stored.points if stored else [None] * grid.size
         self.failures: dict[int, Failure] = {}
-        self.inputs: dict[str, str] = {}
-        if journal is not None:
-            self._keys, stored = list(grid.keys()), journal.load()
-            self.points = list(map(stored.get, self._keys))
-        self.finished = self.resumed = sum(point is not None for point in self.points)
+        self._computed = 0
+
+    @property
+    def resumed(self) -> int:
+        return self.stored.taken if self.stored else 0
+
+    @property
+    def finished(self) -> int:
+        return self.resumed + self._computed
 
     def complete(
         self, function: Callable[..., Any], client: Any, slow: Iterable[str] = ()
     ) -> xr.DataArray | xr.Dataset:
         """Compute the missing points, with the names in `slow` changing least often."""
-        missing = [index for index in self.grid.order(slow) if self.points[index] is None]
-        outer = files_read.get()
-        watch = files_read.set(outer if self.journal is None else self.inputs)
-        try:
-            with progress.task("sweep", self._status):
-                if client is None:
-                    with evaluator(function) as evaluate:
-                        for index in missing:
-                            self.record(index, evaluate(self.grid.point(index)))
-                elif missing:
-                    from .cluster import distribute
+        stored, order = self.stored, self.grid.order(slow)
 
-                    distribute(client, function, self.grid, missing, self.record, self.inputs)
-        finally:
-            files_read.reset(watch)
-            if outer is not None:
-                outer.update(self.inputs)
-            if self.journal is not None:
-                self.journal.close()
+        def compute(indices: list[int]) -> dict[int, Point | Failure]:
+            """Records the missing points, and returns the others."""
+            fresh: dict[int, Point | Failure] = {}
+
+            def receive(index: int, outcome: Point | Failure) -> None:
+                if self.points[index] is None:
+                    self.record(index, outcome)
+                else:
+                    fresh[index] = outcome
+
+            if client is None:
+                with stored.inputs.watch() if stored else nullcontext(), evaluator(function) as at:
+                    for index in indices:
+                        receive(index, at(self.grid.point(index)))
+            elif indices:
+                from .cluster import distribute
+
+                inputs = stored.inputs if stored else None
+                distribute(client, function, self.grid, indices, receive, inputs)
+            return fresh
+
+        with progress.task("sweep", self._status):
+            if stored is None:
+                compute(order)
+            else:
+                with closing(stored.journal):
+                    self._resume(stored, order, compute)
         return self._result()
+
+    def _resume(self, stored: Resumption, order: list[int], compute: Compute) -> None:
+        while True:
+            stored.announce()
+            missing = [n for n in order if self.points[n] is None and n not in self.failures]
+            if not (indices := missing + stored.pending()):
+                return
+            # Checks come last, so that a run that is stopped again has spent nothing on them.
+            fresh = compute(indices)
+            for index in stored.check(fresh, compute):
+                self.record(index, fresh[index])
+            stored.fill()
 
     def record(self, index: int, outcome: Point | Failure) -> None:
         if isinstance(outcome, Failure):
             # A traceback holds on to the arrays of its frames, so only the first is kept.
             self.failures[index] = outcome._replace(error=None) if self.failures else outcome
             return
-        if self.journal is not None:
-            self.journal.add(self._keys[index], outcome, self.inputs)
+        if (stored := self.stored) is not None:
+            stored.journal.add(stored.keys[index], outcome, stored.inputs.notes)
         self.points[index] = outcome
-        self.finished += 1
-        if self.finished == self.resumed + 1:
+        self._computed += 1
+        if self._computed == 1:
             needed = 2 * self.grid.size * sum(array.nbytes for array in outcome.arrays)
             what = f"the result of {self.grid.size:,} points"
             require_memory(needed, what, "sweep fewer values, or keep less at each point")
@@ -122,6 +148,7 @@ class Run:
     def _status(self) -> tuple[float, str]:
         done, failed = self.finished + len(self.failures), len(self.failures)
         text = f"{done:,}/{self.grid.size:,}" + (f" ({failed:,} failed)" if failed else "")
+        text += ", checking the store" if done == self.grid.size and self.resumed else ""
         return done / self.grid.size, text
 
     def _result(self) -> xr.DataArray | xr.Dataset:

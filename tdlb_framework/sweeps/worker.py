@@ -1,34 +1,27 @@
 """The worker's side of a sweep on Dask. Jobs come from the user's own client, never from files."""
 
 import os
-import pickle
 import threading
 import time
 import uuid
-import zlib
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
-from functools import cache, cached_property
-from importlib import metadata
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import threadpoolctl
 
-from ..files.access import files_read
 from ..hooks.registry import Offer, registry
+from . import shipping
 from .evaluate import evaluator
 from .grid import Grid
+from .inputs import Inputs, Note
 from .points import Failure, Point
 
 # A batch whose points turn out slow is handed back in part, so that they are stored soon.
 _RETURN_SECONDS = 1.0
 _IMPORT = uuid.uuid4().hex
-
-
-@cache
-def version() -> str:
-    return metadata.version("tdlb-framework")
 
 
 def process() -> tuple[str, int]:
@@ -41,8 +34,13 @@ class Job:
     function: Callable[..., Any]
     grid: Grid
     offers: list[Offer]
-    version: str
-    client: tuple[str, int]
+    inputs: Inputs | None  # what it has read on this worker, if the client keeps a store
+    reported: int = 0  # how many of those notes the client has been sent
+
+    def code(self) -> object:
+        """All that may hold code of the user's."""
+        swept = [value for values in self.grid.values for value in values if callable(value)]
+        return self.function, [offer.function for offer in self.offers], swept
 
     @cached_property
     def thread_pools(self) -> Any:
@@ -58,57 +56,68 @@ class Batch:
     indices: list[int]
 
 
+class Reply(NamedTuple):
+    outcomes: list[Point | Failure]  # of the batch's first points
+    seconds: float
+    notes: list[Note]
+    imported: dict[str, str]  # the user's modules that came from the worker's disk, with stamps
+
+
+@dataclass
+class Parcel:
+    """A job as it travels."""
+
+    token: str
+    client: tuple[str, int]
+    shipment: shipping.Shipment
+
+
 _turns = threading.Condition()
 _settings = ExitStack()
-_job: tuple[str, Job] | None = None
+_current: tuple[str, Job, shipping.Modules | None] | None = None
 _active = 0
 
 
-def keep(packed: bytes) -> bytes:
-    return packed
+def keep(parcel: Parcel) -> Parcel:
+    return parcel
 
 
-def run(token: str, packed: bytes, batch: Batch) -> tuple[list[Point | Failure], Any, float]:
-    """The outcomes of the batch's first points, the files they read, and the seconds taken."""
+def run(batch: Batch, parcel: Parcel) -> Reply:
     outcomes: list[Point | Failure] = []
-    files: dict[str, str] = {}
-    with _entered(token, packed) as job, evaluator(job.function) as evaluate:
-        watch, start = files_read.set(files), time.perf_counter()
-        try:
+    with _entered(parcel) as (job, modules), evaluator(job.function) as evaluate:
+        start = time.perf_counter()
+        with job.inputs.watch() if job.inputs else nullcontext():
             for index in batch.indices:
                 outcome = evaluate(job.grid.point(index))
                 outcomes.append(_portable(outcome) if isinstance(outcome, Failure) else outcome)
-                if time.perf_counter() - start > _RETURN_SECONDS:
+                if (seconds := time.perf_counter() - start) > _RETURN_SECONDS:
                     break
-        finally:
-            files_read.reset(watch)
-    return outcomes, files, time.perf_counter() - start
+        with _turns:
+            notes = job.inputs.notes[job.reported :] if job.inputs else []
+            job.reported += len(notes)
+            return Reply(outcomes, seconds, notes, modules.imported() if modules else {})
 
 
 @contextmanager
-def _entered(token: str, packed: bytes) -> Iterator[Job]:
-    """The job, unpacked once, with its plugins in place and one BLAS thread for each task.
+def _entered(parcel: Parcel) -> Iterator[tuple[Job, shipping.Modules | None]]:
+    """The job, unpacked once, with its modules and plugins, and one BLAS thread for each task.
 
-    Both belong to the whole process, so the threads of a worker serve one job at a time.
+    These belong to the whole process, so the threads of a worker serve one job at a time.
     """
-    global _job, _active
+    global _current, _active
     with _turns:
-        _turns.wait_for(lambda: not _active or (_job is not None and _job[0] == token))
-        if _job is None or _job[0] != token:
-            _job = token, pickle.loads(zlib.decompress(packed))
-        job = _job[1]
-        if job.version != version():
-            raise RuntimeError(
-                f"a worker has tdlb_framework {version()} and the client has {job.version}; "
-                "install the same version on both"
-            )
+        _turns.wait_for(lambda: not _active or (_current and _current[0] == parcel.token))
+        if _current is None or _current[0] != parcel.token:
+            _current = parcel.token, *parcel.shipment.unpack(parcel.client != process())
+        _, job, modules = _current
         if not _active:
             _settings.enter_context(job.thread_pools.limit(limits=1))
-            if job.client != process():
+            if modules is not None:
                 _settings.enter_context(registry().offering(job.offers))
+                _settings.enter_context(modules.in_place())
         _active += 1
     try:
-        yield job
+        yield job, modules
     finally:
         with _turns:
             _active -= 1

@@ -66,6 +66,7 @@ def test_a_journal_of_format_1_is_read_whole(tmp_path):
 def test_a_store_of_format_1_is_never_deleted_or_taken_for_another_computation(tmp_path):
     store = shutil.copytree(STORED / "store_1", tmp_path / "store")
     before = {path: path.read_bytes() for path in store.rglob("*.journal")}
-    result = tdlb.sweep(lambda V: 2 * stored_point(V), {"V": [0.5, 1.0]}, store=store)
+    with pytest.warns(UserWarning, match="set aside, because another version"):
+        result = tdlb.sweep(lambda V: 2 * stored_point(V), {"V": [0.5, 1.0]}, store=store)
     assert relative_error(result[0], 2 * stored_point(0.5)) < 1e-12
     assert {path: path.read_bytes() for path in before} == before

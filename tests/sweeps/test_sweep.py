@@ -112,7 +112,7 @@ def test_a_failing_point_costs_the_others_nothing_and_is_tried_again(tmp_path):
         logged(log, x)
         return 1 / x
 
-    for expected in ([1, 0, 2], [0]):
+    for expected in ([1, 0, 2], [0, 1]):  # the second time, 1 is a check
         with pytest.warns(
             RuntimeWarning, match=r"1 of 3 points failed[\s\S]*x=0: ZeroDivisionError"
         ):
@@ -167,9 +167,9 @@ def test_an_interrupted_sweep_does_only_the_rest(tmp_path):
     stop.unlink()
     assert calls(log) == [0, 1, 2]
     resumed = tdlb.sweep(function, {"x": range(5)}, store=tmp_path / "store")
-    assert calls(log) == [3, 4]
+    assert calls(log) == [3, 4, 2]  # one check, after the missing points
     tdlb.sweep(function, {"x": [9, 4, 0]}, store=tmp_path / "store")
-    assert calls(log) == [9]
+    assert sorted(calls(log)) == [0, 4, 9]  # a check for each of the two journals
     xr.testing.assert_identical(resumed, tdlb.sweep(function, {"x": range(5)}))
 
 
@@ -180,9 +180,9 @@ def test_a_function_that_keeps_notes_still_resumes(tmp_path):
         seen.append(x)
         return x
 
-    for values in ([1, 2], [1, 2, 3], [1, 2, 3, 4]):
-        tdlb.sweep(function, {"x": values}, store=tmp_path)
-    assert seen == [1, 2, 3, 4]
+    for count in (3, 6, 7):
+        tdlb.sweep(function, {"x": range(count)}, store=tmp_path)
+    assert seen == [0, 1, 2, 3, 4, 5, 2, 6, 5, 2]
 
 
 def test_a_journal_damaged_anywhere_gives_the_same_result(tmp_path):
@@ -218,6 +218,7 @@ def make(captured):
     model, bound = Model(), functools.partial(max, 1)
     def function(x):
         inner = [TABLE[key][0] for key in "a"][0] * max(TABLE["b"])
+        if x != 3: return 10 * x
         return x * 1 * helper() * captured * model() * model.unit * inner * bound(0) * config.value
     return function
 function = make(1)
@@ -228,17 +229,19 @@ function = make(1)
     "old", ["x * 1", "SCALE, TABLE = 1", "by=1", "make(1", "array([1", "{1", "float = 1",
             "gain * 1", "return (1", "max, 1", "value = 1"],
 )  # fmt: skip
-def test_a_changed_function_never_reuses_points(tmp_path, old):
+def test_an_edit_that_changes_one_point_is_noticed(tmp_path, old):
     def run(old, new):
         scope = {"__name__": __name__, "config": types.ModuleType("config")}
         exec("value = 1".replace(old, new), vars(scope["config"]))
         exec(SOURCE.replace(old, new), scope)
-        return tdlb.sweep(scope["function"], {"x": [3]}, store=tmp_path).item()
+        return tdlb.sweep(scope["function"], {"x": range(9)}, store=tmp_path)[3].item()
 
     assert run(old, old) == 3
-    assert run(old, old[:-1] + "2") == 6
+    with pytest.warns(UserWarning, match="set aside, because of a change to"):
+        assert run(old, old[:-1] + "2") == 6
 
 
+@pytest.mark.filterwarnings("ignore:.*set aside")
 def test_a_changed_file_never_reuses_points(tmp_path):
     path = tmp_path / "pulse.csv"
     for height in (2, 5):
@@ -254,7 +257,7 @@ def test_a_junction_is_known_by_its_content():
     assert fingerprint(wrapped[0]) != fingerprint(wrapped[1])
 
 
-def test_a_function_that_cannot_be_fingerprinted_is_refused_by_name(tmp_path):
+def test_a_function_that_consumes_a_generator_is_refused_by_name(tmp_path):
     stream = (x for x in range(3))
     with pytest.raises(TypeError, match="stream is a generator"):
         tdlb.sweep(lambda x: next(stream), {"x": [1]}, store=tmp_path)
@@ -294,6 +297,7 @@ def test_a_killed_script_resumes_in_a_new_process(tmp_path):
     assert run("killed") == (-signal.SIGKILL, "0123")
     (tmp_path / "kill").unlink()
     (tmp_path / "script.py").write_text("# A comment changes nothing.\n" + SCRIPT)
-    assert run("killed") == (0, "456")
+    status, computed = run("killed")
+    assert (status, computed[:3], len(computed)) == (0, "456", 5)  # and two checks
     results = (xr.load_dataarray(tmp_path / name) for name in ("killed.nc", "undisturbed.nc"))
     xr.testing.assert_allclose(*results, rtol=1e-12, atol=0)

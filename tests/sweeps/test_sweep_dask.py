@@ -1,10 +1,13 @@
 """Sweeps on a real cluster of worker processes, on loopback."""
 
+import importlib
 import os
 import signal
 import subprocess
 import sys
+import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -102,13 +105,135 @@ def test_failures_and_warnings_come_back_with_their_points(client):
 
 
 def test_a_sweep_begun_here_is_finished_there(client, tmp_path):
-    def function(x):
-        return os.getpid()
+    log = tmp_path / "log"
 
+    def function(x):
+        with open(log, "a") as stream:
+            print(x, os.getpid(), file=stream)
+        return x + np.loadtxt(tmp_path / "data.txt")[x]
+
+    np.savetxt(tmp_path / "data.txt", np.zeros(6))
     tdlb.sweep(function, {"x": range(3)}, store=tmp_path)
     result = tdlb.sweep(function, {"x": range(6)}, client, tmp_path)
-    assert (result == os.getpid()).values.tolist() == [True] * 3 + [False] * 3
+    assert sorted(x for x, pid in np.loadtxt(log) if pid != os.getpid()) == [2, 3, 4, 5]
     xr.testing.assert_identical(tdlb.sweep(function, {"x": range(6)}, store=tmp_path), result)
+
+
+def test_a_file_that_only_workers_read_is_noted(client, tmp_path):
+    def function(x):
+        return x + np.loadtxt(tmp_path / "data.txt")[x]
+
+    np.savetxt(tmp_path / "data.txt", np.zeros(3))
+    tdlb.sweep(function, {"x": range(3)}, client, tmp_path / "store")
+    np.savetxt(tmp_path / "data.txt", [0, 0.5, 0])
+    with pytest.warns(UserWarning, match=r"data\.txt has changed"):
+        result = tdlb.sweep(function, {"x": range(3)}, client, tmp_path / "store")
+    assert result.values.tolist() == [0, 1.5, 2]
+
+
+LAB = """
+import functools, threading
+import shipped_lab
+GAIN = 1
+def plain(x): return {0} * x * GAIN
+@functools.cache
+def cached(x): return {0} if x == 1 else cached(x - 1) + {0}
+"""
+
+
+@pytest.fixture
+def lab(client, tmp_path, monkeypatch):
+    """Writes and imports a module, of which the workers have imported an old copy."""
+
+    def write(factor, more=""):
+        (tmp_path / "shipped_lab.py").write_text(LAB.format(factor) + more)
+        importlib.invalidate_caches()
+        sys.modules.pop("shipped_lab", None)
+        return importlib.import_module("shipped_lab")
+
+    old = tmp_path / "old"
+    old.mkdir()
+    (old / "shipped_lab.py").write_text(LAB.format(1))
+    client.run(exec, f"import sys; sys.path.insert(0, {str(old)!r}); import shipped_lab", {})
+    monkeypatch.syspath_prepend(tmp_path)
+    yield write
+    sys.modules.pop("shipped_lab", None)
+
+
+def imports_inside(x):
+    import shipped_lab
+
+    return shipped_lab.plain(x)
+
+
+def test_workers_run_the_module_as_it_is_here(client, lab):
+    for factor in (20, 300):
+        module = lab(factor)
+        for function in (module.plain, module.cached, imports_inside):
+            assert tdlb.sweep(function, {"x": [2]}, client).item() == 2 * factor
+
+    def sets_a_global(x):
+        module.GAIN = x
+        return module.plain(1)
+
+    assert tdlb.sweep(sets_a_global, {"x": [7]}, client).item() == 2100
+
+
+def test_a_worker_that_has_to_import_an_old_copy_refuses(client, lab):
+    module = lab(20, "lock = threading.Lock()")  # so that it cannot be sent
+    with pytest.raises(RuntimeError, match="copy of shipped_lab that differs"):
+        tdlb.sweep(lambda x: __import__("shipped_lab").plain(x), {"x": [2]}, client)
+    with pytest.raises(RuntimeError, match="is not the same on a worker"):
+        tdlb.sweep(lambda x: module.plain(x), {"x": [2]}, client)
+
+
+def test_a_cached_helper_that_no_worker_can_import_travels(client):
+    notebook = {"__name__": "__main__"}
+    exec(
+        "import functools\n@functools.cache\ndef g(x): return 3 * x\ndef f(x): return g(x)",
+        notebook,
+    )
+    assert tdlb.sweep(notebook["f"], {"x": [1, 2]}, client).values.tolist() == [3, 6]
+
+
+def test_the_scheduler_sees_the_work_and_late_workers_share_it(tmp_path):
+    def function(x):
+        (tmp_path / distributed.get_worker().address.rpartition(":")[2]).touch()
+        deadline = time.monotonic() + 20
+        while len(list(tmp_path.iterdir())) < 3 and time.monotonic() < deadline:
+            time.sleep(0.02)
+        return len(list(tmp_path.iterdir()))
+
+    with (
+        distributed.LocalCluster(
+            n_workers=0, threads_per_worker=1, processes=False, host="127.0.0.1",
+            protocol="tcp://", dashboard_address="127.0.0.1:0", silence_logs=50,
+        ) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+        ThreadPoolExecutor() as pool,
+    ):  # fmt: skip
+        result = pool.submit(tdlb.sweep, function, {"x": range(30)}, client)
+        while len(cluster.scheduler.tasks) < 30 and not result.done():
+            time.sleep(0.02)
+        cluster.scale(1)
+        client.wait_for_workers(1)
+        cluster.scale(3)
+        assert (result.result() == 3).all()
+
+
+def test_a_death_blamed_on_the_jobs_own_task_costs_no_point(client, monkeypatch, tmp_path):
+    once = tmp_path / "once"
+    once.touch()
+
+    def keep(parcel):
+        if once.exists():
+            once.unlink()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return parcel
+
+    monkeypatch.setattr("tdlb_framework.sweeps.worker.keep", keep)
+    result = tdlb.sweep(lambda x: 2 * x, {"x": range(20)}, client)
+    assert not once.exists() and result.values.tolist() == list(range(0, 40, 2))
 
 
 def test_the_command_sends_a_study_and_its_plugin_file_to_the_scheduler(client, tmp_path):
