@@ -102,13 +102,18 @@ class Channel(ABC):
         if len(x) > _MOST_SAMPLES and accuracy < 0.01:
             return self._fit(10 * accuracy)
         values, exact = np.split(rounded(np.append(x, (x[1:] + x[:-1]) / 2)), [len(x)])
-        for attempt in range(6):
-            fit = loewner_fit(x, values, self.at_infinity, _CUT * accuracy)
+        cut, width = _CUT * accuracy, 2 * max(2, np.abs(singularities).max())
+        for attempt in range(5):
+            fit = loewner_fit(x, values, self.at_infinity, cut, width)
             fresh = (x[1:] + x[:-1]) / 2
             weights = np.minimum(1, distance(fresh, singularities) / _SHARPEST) ** 0.5
-            wrong = weights * norms(fit(fresh) - exact) > accuracy / 2
-            if not wrong.any() or attempt == 5 or len(x) + wrong.sum() > _MOST_SAMPLES:
+            misses = weights * norms(fit(fresh) - exact)
+            wrong = misses > accuracy * 0.7
+            if not wrong.any() or attempt == 4 or len(x) + wrong.sum() > _MOST_SAMPLES:
                 break
+            if attempt % 2 == 0 and misses.max() < 3 * accuracy:
+                cut /= 3
+                continue
             wrong = np.convolve(wrong, np.ones(5), "same") > 0
             order = np.argsort(np.append(x, fresh[wrong]))
             x, values = np.append(x, fresh[wrong])[order], np.vstack([values, exact[wrong]])[order]

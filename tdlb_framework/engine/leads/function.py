@@ -190,14 +190,14 @@ def _scales(function: Sampler) -> tuple[float, float, float]:
     sizes = np.abs(varying)
     if sizes.max() <= 1e-13 * abs(limit):
         return 0.0, constant or 1.0, constant or 1.0
-    rates = np.where(np.abs(varying.imag) > 1e-3 * sizes.max(), np.abs(varying.imag), 0)
+    rates = np.where(np.abs(varying.imag) > 1e-3 * sizes, np.abs(varying.imag), 0)
     weight = np.cumsum(rates * np.gradient(energies))
     if weight[-1]:
         low, center, high = energies[
             np.searchsorted(weight, weight[-1] * np.array([0.2, 0.5, 0.8]))
         ]
         moment = weight[-1] / np.pi / s
-    else:  # sharp poles dwarf the rest
+    else:  # nothing but sharp poles
         low = center = high = energies[sizes.argmax()]
         seen = sizes > 1e-9 * sizes.max()
         moment = np.quantile((sizes * np.abs(energies - center))[seen], 0.7) / s

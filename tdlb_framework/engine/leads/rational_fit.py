@@ -37,14 +37,15 @@ class PoleSum:
         return self.constant + np.concatenate(parts).reshape(-1, r, r)
 
 
-def loewner_fit(x: Array, values: Array, at_infinity: Array, cut: float) -> PoleSum:
+def loewner_fit(x: Array, values: Array, at_infinity: Array, cut: float, width: float) -> PoleSum:
     """The stable rational function through `values` (points, r, r) at the ascending real `x`.
 
     With quadrature weights, the matrix (R(x_i) − R(x_j))/(x_i − x_j) is the Hankel operator
-    of R, so dropping its singular values below `cut` is a balanced truncation.
+    of R, so dropping its singular values below `cut` is a balanced truncation. The weights
+    fall off beyond `width`, where R has no features.
     """
     r = len(at_infinity)
-    weights = np.sqrt(np.gradient(x) / (1 + (x / 4) ** 2))
+    weights = np.sqrt(np.gradient(x) / (1 + (x / width) ** 2))
     # Each sample acts along one direction, and r neighbours span all of them.
     rng = np.random.default_rng(0)
     frames = np.linalg.qr(rng.normal(size=(len(x) // r + 2, r, 2 * r)).view(complex))[0]
@@ -124,12 +125,15 @@ def _zero_subspaces(a: Array, b: Array, c: Array, d: Array) -> Iterator[Array]:
     n, r = b.shape
     motion = linalg.block_diag(a, dagger(a))
     source, drain, direct = np.vstack([b, dagger(c)]), np.hstack([c, -dagger(b)]), d - dagger(d)
-    # Quick, but it divides by the margin; the pencil below does not.
+    # The inverse of `direct` is as large as 1/margin. Rotated into a corner, it can be scaled away.
+    rotation, corner = linalg.qr(np.hstack([source, dagger(drain)]))
     with contextlib.suppress(linalg.LinAlgError):
-        reduced = motion - source @ np.linalg.solve(direct, drain)
+        reduced = dagger(rotation) @ motion @ rotation
+        reduced -= corner[:, :r] @ np.linalg.solve(direct, dagger(corner[:, r:]))
+        reduced, (scales, _) = linalg.matrix_balance(reduced, permute=False, separate=True)
         _, vectors, count = linalg.schur(reduced, sort=lambda z: z.imag < 0)
         if count == n:
-            yield vectors[:, :n]
+            yield rotation * scales @ vectors[:, :n]
     free = dagger(linalg.qr(np.vstack([source, direct]))[0][:, r:])
     try:
         *_, top, bottom, _, vectors = linalg.ordqz(
