@@ -75,7 +75,7 @@ def shown_as(dimension: Any, units: Units) -> tuple[str, float] | None:
 
 def unit_of_energy(text: str) -> Units:
     """The units of a study in which a bare 1 is this energy."""
-    expression = parse(text if re.search(r"\d", text) else f"1 {text}", ())
+    expression = parse(f"1 {text}" if text.strip().isalpha() else text, ())
     words = [word for kind, word in expression.steps if kind == "unit"]
     if expression.names or len(words) != 1 or look_up(words[0])[1] not in ("eV", "V", "K"):
         raise ValueError(f'{text!r:.60} is not an energy; give one such as "2.7 eV"')
