@@ -25,14 +25,12 @@ _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint", "sparse")
 
 
 def is_binary(file: Path) -> bool:
-    """Whether the file is for `named_arrays`, and not text."""
+    """Whether the file is for `named_arrays`, and not a text table. Other formats are refused."""
     start = head(file)
     if start.startswith((b"PK\3\4", b"PK\5\6", b"\x93NUMPY")) or _is_matlab(file, start):
         return True
-    if file.suffix.lower() in (".npy", ".npz"):
-        refuse_foreign(file)
-        return True
-    return False
+    refuse_foreign(file, table=True)
+    return file.suffix.lower() in (".npy", ".npz")
 
 
 @contextmanager

@@ -26,7 +26,6 @@ _SIGNATURES = [
     (rb"\x93NUMPY", "a NumPy file", _AS_TEXT),
     (rb"MATLAB \d\.\d MAT", "a MATLAB file", _AS_TEXT),
     (rb"Octave-1-[LB]", "an Octave binary file", "save it with save -v7"),
-    (rb"# Created by Octave.*# type: (sparse|.*# name:)", "an Octave text file", "use save -v7"),
     (rb"%PDF-", "a PDF document", _AS_TEXT),
     (rb"\x89PNG|\xff\xd8\xff|GIF8[79]a", "an image", _FROM_SCOPE),
     (rb"TDSm", "a LabVIEW TDMS file", _FROM_SCOPE),
@@ -36,6 +35,10 @@ _SIGNATURES = [
     (rb"..:WFM#|:WFMP(RE)?:|:WFMO", "a Tektronix binary waveform", _FROM_SCOPE),
     (rb".{0,50}WAVEDESC", "a LeCroy binary waveform", _FROM_SCOPE),
     (rb"version https://git-lfs", "a Git LFS pointer", "fetch the file with git lfs pull"),
+]
+# Text of which a table's reader might make something, and be wrong.
+_NOT_TABLES = [
+    (rb"# Created by Octave.*# type: (sparse|.*# name:)", "an Octave text file", "use save -v7"),
     (rb"\s*<(?i:\?xml|!doctype|html)", "an XML or HTML document", _AS_TEXT),
     (rb'\s*(\{\s*"|\[\s*[\[{])', "a JSON document or a nested list", _AS_TEXT),
     (rb"[^\n]*\n[ \d]+\r?\n(?i:[rcpi][suhzr][ae]) +\d+ +\d+", "a Harwell-Boeing file", _AS_ARRAY),
@@ -60,10 +63,10 @@ def head(file: Path) -> bytes:
         return stream.read(_HEAD_BYTES)
 
 
-def refuse_foreign(file: Path) -> None:
-    """Raise ValueError if the file is in a known format other than a plain table."""
-    start = head(file)
-    known = [(name, cure) for mark, name, cure in _SIGNATURES if re.match(mark, start, re.DOTALL)]
+def refuse_foreign(file: Path, *, table: bool = False) -> None:
+    """Raise ValueError if the file is in a known format other than text, or than a `table`."""
+    start, signatures = head(file), _SIGNATURES + (_NOT_TABLES if table else [])
+    known = [(name, cure) for mark, name, cure in signatures if re.match(mark, start, re.DOTALL)]
     if b"\0" in start and file.suffix.lower() in _SUFFIXES:
         known.append(_SUFFIXES[file.suffix.lower()])
     for name, cure in known:

@@ -12,6 +12,7 @@ import scipy.sparse
 
 import tdlb_framework as tdlb
 from tdlb_framework.files import matrix_market
+from tdlb_framework.files.access import read_text
 from tdlb_framework.files.matrices import read_matrix
 
 BANNER = "%%MatrixMarket matrix "
@@ -116,3 +117,8 @@ def test_a_format_that_is_not_read_is_named(tmp_path, reader, content, name):
     (tmp_path / "data").write_bytes(content)
     with pytest.raises(ValueError, match=f"data is .*{name}"):
         reader(tmp_path / "data")
+
+
+def test_text_that_is_no_table_is_still_text(tmp_path):
+    (tmp_path / "study.toml").write_text("[[drive]]\n")
+    assert read_text(tmp_path / "study.toml") == "[[drive]]\n"
