@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 import tdlb_framework as tdlb
-from tdlb_framework.model.junction import parts
+from tdlb_framework.simulation.wide_band import frozen_leads
 
 REFERENCE = Path(__file__).parent / "reference"
 
@@ -50,4 +50,4 @@ def relative_error(result, expected):
 
 def bands(junction):
     """The range in which each Kwant lead has an open channel, where it is known."""
-    return {name: lead.band for name, lead in parts(junction).frozen.items() if lead.band}
+    return {name: lead.band for name, lead in frozen_leads(junction).items() if lead.band}

@@ -10,9 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .limits import require_orbitals
+from .matrices import Matrix, dense, entries, is_sparse, read_only, sparse
 
-# Asymmetry below this share of the largest entry is taken for rounding, and removed.
-_HERMITIAN_TO = 1e-10
+# Sums in single precision, or noise of 1e-8, stay below this share of a matrix's scale.
+_SINGLE = 1e-6
+_SIXTH_DECIMAL = 1.5e-6  # one unit of it, in the real and the imaginary part
 
 
 def unknown(kind: str, name: object, known: Iterable[object]) -> ValueError:
@@ -55,50 +57,71 @@ def real_vector(values: Any, what: str, copy: bool = True) -> NDArray[np.float64
     return array.astype(float, copy=copy)
 
 
-def square_matrix(matrix: Any, what: str, size: int | None = None) -> NDArray[np.complex128]:
-    """A dense or SciPy-sparse square matrix, as a new complex array."""
+def square_matrix(
+    matrix: Any, what: str, size: int | None = None, *, keep_sparse: bool = False
+) -> Matrix:
+    """A dense or SciPy-sparse square matrix, as a new complex one."""
     shape: tuple[int, ...] = getattr(matrix, "shape", ())
-    if len(shape) == 2 and shape[0] == shape[1]:
+    keep_sparse = keep_sparse and is_sparse(matrix) and len(shape) == 2
+    if len(shape) == 2 and shape[0] == shape[1] and not keep_sparse:
         require_orbitals(shape[0])
-    if hasattr(matrix, "toarray"):
-        matrix = matrix.toarray()
     try:
-        array = np.asarray(matrix)
-        if array.dtype.kind in "US" or matrix is None:
+        if keep_sparse:
+            array = sparse(matrix).astype(complex)
+            array.sum_duplicates()
+        elif (array := np.asarray(dense(matrix))).dtype.kind in "US" or matrix is None:
             raise TypeError("text")
-        array = np.array(array, dtype=complex, order="C")
+        else:
+            array = np.array(array, dtype=complex, order="C")
     except (TypeError, ValueError):
         raise TypeError(f"{what} must be a square matrix of numbers, not {matrix!r:.60}") from None
     if array.ndim == 0 and size in (None, 1):
         array = array.reshape(1, 1)
-    if array.ndim != 2 or array.shape[0] != array.shape[1] or not array.size:
+    if array.ndim != 2 or array.shape[0] != array.shape[1] or not array.shape[0]:
         raise ValueError(f"{what} must be a square matrix, but has shape {array.shape}")
-    if size is not None and len(array) != size:
+    if size is not None and array.shape[0] != size:
         raise ValueError(
             f"{what} has shape {array.shape}, but the Hamiltonian has shape {(size, size)}"
         )
-    if not np.isfinite(array).all():
-        row, column = np.argwhere(~np.isfinite(array))[0]
-        raise ValueError(f"{what} has a NaN or infinite entry at [{row}, {column}]")
+    if not np.isfinite(array.data if keep_sparse else array).all():
+        rows, columns, values = entries(array)
+        at = np.isfinite(values).argmin()
+        raise ValueError(f"{what} has a NaN or infinite entry at [{rows[at]}, {columns[at]}]")
     return array
 
 
-def hermitian_matrix(matrix: Any, what: str, size: int | None = None) -> NDArray[np.complex128]:
-    """As `square_matrix`, exactly Hermitian and read-only."""
-    array = square_matrix(matrix, what, size)
-    rows, columns = np.nonzero(array)
-    entries, mirrored = array[rows, columns], array[columns, rows].conj()
-    excess = np.abs(entries - mirrored)
+def hermitian_matrix(
+    matrix: Any, what: str, size: int | None = None, *, keep_sparse: bool = False
+) -> Matrix:
+    """As `square_matrix`, exactly Hermitian and read-only. Rounding is averaged away."""
+    array = square_matrix(matrix, what, size, keep_sparse=keep_sparse)
+    rows, columns, values = entries(array)
+    mirrored = array[columns, rows].conj() if len(values) else values
+    excess = np.abs(values - mirrored)
     if excess.any():
-        if excess.max() > _HERMITIAN_TO * np.abs(entries).max():
-            i, j = rows[excess.argmax()], columns[excess.argmax()]
+        # The scale is that of the hoppings, so that a wall cannot hide a fault among them. With
+        # none to speak of it is that of the levels, up to the unit.
+        sizes, levels = np.abs(values), np.abs(array.diagonal())
+        scale = max(sizes[rows != columns].max(initial=0), min(sizes.max(), 1.0))
+        allowed = rounding_of(values, scale) + 1e-12 * np.minimum(levels[rows], levels[columns])
+        # A weak hopping that was entered on one side only is a slip, not rounding.
+        last_digit = np.isin(np.abs([values.real, values.imag]), (0, 1e-6)).all(axis=0)
+        allowed[(mirrored == 0) & ~last_digit] = 0.1 * _SINGLE * scale
+        if (excess > allowed).any():
+            at = (excess - allowed).argmax()
+            i, j = rows[at], columns[at]
             raise ValueError(
-                f"{what} is not Hermitian: entry [{i}, {j}] is {array[i, j]:.12g}, "
-                f"but the conjugate of entry [{j}, {i}] is {array[j, i].conjugate():.12g}"
+                f"{what} is not Hermitian: entry [{i}, {j}] is {values[at]:.12g}, "
+                f"but the conjugate of entry [{j}, {i}] is {mirrored[at]:.12g}"
             )
         array = (array + array.conj().T) / 2
-    array.flags.writeable = False
-    return array
+    return read_only(array)
+
+
+def rounding_of(values: NDArray[Any], scale: float) -> float:
+    """The largest error that another program's output format may have put on these entries."""
+    printed = np.allclose(values, values.round(6), rtol=1e-14, atol=0)
+    return max(_SINGLE * scale, min(_SIXTH_DECIMAL, 1e-3 * scale) if printed else 0.0)
 
 
 def orbital_indices(orbitals: Any, size: int) -> NDArray[np.intp]:

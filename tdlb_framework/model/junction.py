@@ -1,111 +1,140 @@
-"""A device and its wide-band leads."""
+"""A device and its leads."""
 
 import uuid
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from types import MappingProxyType
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..checks.inputs import hermitian_matrix, real_number
-from ..checks.limits import require_orbitals
-from ..engine.device.modes import Device
+from ..checks.inputs import hermitian_matrix, real_number, real_vector, square_matrix
+from ..checks.matrices import Matrix, dense, read_only, sparse
 from ..hooks.registry import registry
-
-# Negative eigenvalues of Γ below this share of its largest one are taken for rounding.
-_POSITIVE_TO = 1e-10
-
-
-@dataclass(frozen=True, eq=False)
-class FrozenLead:
-    """A lead with a band, taken at one energy. A junction accepts it in place of a Γ."""
-
-    gamma: Any
-    band: tuple[float, float] | None  # the energies at which it has an open channel
-    exact: Any = None  # the adapter's way back to Σ(E). It is not pickled.
+from .contacts import Contact, FiniteBand, attach
+from .matrix_function import MatrixFunction, Moving
 
 
 @dataclass(frozen=True, eq=False)
 class Parts:
-    """What the framework itself needs of a junction."""
+    """A junction as the framework itself sees it.
 
-    device: Device
-    frozen: Mapping[str, FrozenLead]
+    Attributes
+    ----------
+    own : the device's H without the leads' level shifts, dense or sparse as it was given
+    contacts : by the lead's name
+    motion : H(t), if the device changes by itself
+    overlap : S, as it was given
+    memo : what simulations of the junction share, such as its modes
+    """
+
+    own: Matrix
+    contacts: Mapping[str, Contact]
+    motion: MatrixFunction | None
+    overlap: Matrix | None
+    memo: dict[Any, Any] = field(default_factory=dict)
+
+    @property
+    def size(self) -> int:
+        return self.own.shape[0]
+
+    @cached_property
+    def hamiltonian(self) -> Matrix:
+        """`own`, sparse."""
+        return sparse(self.own)
+
+    @cached_property
+    def shifted(self) -> Matrix:
+        """`own` with the level shifts."""
+        shifts = [each.shift for each in self.contacts.values() if each.shift is not None]
+        return sum(shifts, self.own)
 
 
 class Junction:
-    """A device Hamiltonian H with one level-width matrix Γ for each lead.
+    """A device Hamiltonian H and its leads.
 
     A junction is immutable. It is diagonalised once, on first use, however many
-    simulations share it.
+    simulations share it. Sparse matrices stay sparse inside it.
 
     Parameters
     ----------
     hamiltonian : (N, N) Hermitian matrix, dense or SciPy-sparse
-    gamma : mapping from lead names to (N, N) positive semi-definite matrices
+    gamma : mapping from lead names to (N, N) level widths Γ, or to leads from `tdlb.lead`
     positions : (N, d) array, optional
         Where each orbital is.
     spin_degeneracy : number
         The factor on currents and densities: 2, or 1 when H holds the spin.
     sites : sequence, optional
         The Kwant site of each orbital.
+    charges : (N,) array, optional
+        For a Bogoliubov-de Gennes matrix: +1 for each electron orbital, and −1 for each hole.
+    overlap : (N, N) positive definite matrix, optional
+        S, for a basis that is not orthogonal.
 
     Attributes
     ----------
-    hamiltonian, gamma, positions, spin_degeneracy, sites
-        As given, read-only.
+    hamiltonian, gamma, positions, spin_degeneracy, sites, charges, overlap
+        As given, read-only. The matrices are dense arrays, made when they are asked for.
     leads : tuple of str
         The lead names, in order.
     """
 
-    hamiltonian: NDArray[np.complex128]
-    gamma: Mapping[str, NDArray[np.complex128]]
+    gamma: Mapping[str, Any]
     positions: NDArray[np.float64] | None
     spin_degeneracy: float
     leads: tuple[str, ...]
     sites: tuple[Any, ...] | None
+    charges: NDArray[np.float64] | None
     _parts: Parts
     _token: str
 
     def __init__(
         self,
-        hamiltonian: ArrayLike,
+        hamiltonian: Any,
         gamma: Mapping[str, Any],
         positions: ArrayLike | None = None,
         spin_degeneracy: float = 2,
         *,
         sites: Sequence[Any] | None = None,
+        charges: ArrayLike | None = None,
+        overlap: ArrayLike | None = None,
     ) -> None:
-        matrix = hermitian_matrix(hamiltonian, "the Hamiltonian")
+        motion = None
+        if isinstance(hamiltonian, Moving):
+            hamiltonian, motion = hamiltonian.initial, hamiltonian.motion
+        matrix = hermitian_matrix(hamiltonian, "the Hamiltonian", keep_sparse=True)
+        size = matrix.shape[0]
         if not isinstance(gamma, Mapping):
             raise TypeError('gamma must map lead names to matrices, as in {"L": ..., "R": ...}')
         if not gamma:
             raise ValueError("gamma is empty; a junction needs at least one lead")
-        require_orbitals(len(matrix), len(gamma))
-        frozen = {name: lead for name, lead in gamma.items() if isinstance(lead, FrozenLead)}
-        widths = {}
-        for name, width in gamma.items():
-            if not isinstance(name, str):
-                raise TypeError(f"a lead's name must be text, not {name!r}")
-            width = width.gamma if name in frozen else width
-            widths[str(name)] = hermitian_matrix(width, f"gamma of lead {name!r}", len(matrix))
+        if stray := [name for name in gamma if not isinstance(name, str)]:
+            raise TypeError(f"a lead's name must be text, not {stray[0]!r}")
+        contacts = {str(name): attach(given, name, size) for name, given in gamma.items()}
         spin = real_number(spin_degeneracy, "spin_degeneracy")
         if spin <= 0:
             raise ValueError(f"spin_degeneracy is {spin_degeneracy}; it must be positive")
+        if sites is not None and len(sites) != size:
+            raise ValueError(f"sites has {len(sites)} entries; it needs one for each of {size}")
         vars(self).update(
-            hamiltonian=matrix,
-            gamma=MappingProxyType(widths),
-            positions=_positions(positions, len(matrix)),
+            gamma=_Widths(contacts),
+            positions=_positions(positions, size),
             spin_degeneracy=int(spin) if spin.is_integer() else spin,
-            leads=tuple(widths),
+            leads=tuple(contacts),
             sites=None if sites is None else tuple(sites),
-            _parts=Parts(
-                Device(matrix, [_coupling(widths[name], name) for name in widths]), frozen
-            ),
+            charges=_charges(charges, size),
+            _parts=Parts(matrix, contacts, motion, _overlap(overlap, size)),
             _token=uuid.uuid4().hex,
         )
+
+    @cached_property
+    def hamiltonian(self) -> NDArray[np.complex128]:
+        return read_only(dense(self._parts.shifted))
+
+    @cached_property
+    def overlap(self) -> NDArray[np.complex128] | None:
+        return None if self._parts.overlap is None else read_only(dense(self._parts.overlap))
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"a Junction is immutable; make a new one to change {name}")
@@ -114,17 +143,55 @@ class Junction:
         raise AttributeError(f"a Junction is immutable; {name} cannot be deleted")
 
     def __repr__(self) -> str:
-        return f"<Junction of {len(self.hamiltonian)} orbitals, leads {', '.join(self.leads)}>"
+        return f"<Junction of {self._parts.size} orbitals, leads {', '.join(self.leads)}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        frozen = {name: FrozenLead(a.gamma, a.band) for name, a in self._parts.frozen.items()}
+        gamma = {name: contact.given for name, contact in self._parts.contacts.items()}
+        own, motion = self._parts.own, self._parts.motion
         arguments = (
-            self.hamiltonian,
-            {**self.gamma, **frozen},
+            Moving(own, motion) if motion else own,
+            gamma,
             self.positions,
             self.spin_degeneracy,
         )
-        return _restore, (self._token, arguments, self.sites)
+        keywords = {"sites": self.sites, "charges": self.charges, "overlap": self._parts.overlap}
+        return _restore, (self._token, arguments, keywords)
+
+
+class _Widths(Mapping[str, Any]):
+    """Each Γ as an array, made when it is first asked for; or the lead, if it has a band."""
+
+    def __init__(self, contacts: Mapping[str, Contact]) -> None:
+        self._contacts, self._made = contacts, dict[str, Any]()
+
+    def __getitem__(self, name: str) -> Any:
+        contact = self._contacts[name]
+        if isinstance(contact, FiniteBand):
+            return contact.given
+        if name not in self._made:
+            self._made[name] = read_only(dense(contact.gamma))
+        return self._made[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._contacts
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._contacts)
+
+    def __len__(self) -> int:
+        return len(self._contacts)
+
+    def copy(self) -> dict[str, Any]:
+        return dict(self)
+
+    def __or__(self, other: Mapping[str, Any]) -> dict[str, Any]:
+        return {**self, **other}
+
+    def __ror__(self, other: Mapping[str, Any]) -> dict[str, Any]:
+        return {**other, **self}
+
+    def __repr__(self) -> str:
+        return f"<gamma of the leads {', '.join(self)}>"
 
 
 def parts(junction: Junction) -> Parts:
@@ -152,9 +219,9 @@ def geometry(name: str, /, **arguments: Any) -> Junction:
 _restored: dict[str, Junction] = {}
 
 
-def _restore(token: str, arguments: tuple[Any, ...], sites: Any) -> Junction:
+def _restore(token: str, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Junction:
     known: Junction | None = _restored.pop(token, None)
-    junction = _restored[token] = known or Junction(*arguments, sites=sites)
+    junction = _restored[token] = known or Junction(*arguments, **keywords)
     for stale in list(_restored)[:-4]:
         _restored.pop(stale, None)
     return junction
@@ -173,26 +240,29 @@ def _positions(positions: ArrayLike | None, size: int) -> NDArray[np.float64] | 
         )
     if not np.isfinite(array).all():
         raise ValueError("positions contain NaN or infinity")
-    array.flags.writeable = False
-    return array
+    return read_only(array)
 
 
-def _coupling(width: NDArray[np.complex128], name: str) -> NDArray[np.complex128]:
-    """W of shape (N, rank) with Γ = W W†."""
-    support = np.flatnonzero(width.any(axis=0))
-    block = width[np.ix_(support, support)]
-    values = block.diagonal().real
-    if np.count_nonzero(block) == np.count_nonzero(values):
-        vectors, noise = np.eye(len(support)), 0.0
-    else:
-        values, vectors = np.linalg.eigh(block)
-        noise = 4 * np.finfo(float).eps * np.abs(values).max()
-    if len(values) and values.min() < -_POSITIVE_TO * np.abs(values).max():
+def _charges(charges: ArrayLike | None, size: int) -> NDArray[np.float64] | None:
+    if charges is None:
+        return None
+    array = real_vector(charges, "the charges")
+    if len(array) != size or (np.abs(array) != 1).any():
         raise ValueError(
-            f"gamma of lead {name!r} is not positive semi-definite: "
-            f"it has the negative eigenvalue {values.min():.6g}"
+            f"charges is {array.tolist()!r:.60}; it needs +1 (an electron) or -1 (a hole) for each "
+            f"of the {size} orbitals"
         )
-    kept = values > noise
-    coupling = np.zeros((len(width), kept.sum()), complex)
-    coupling[support] = vectors[:, kept] * np.sqrt(values[kept])
-    return coupling
+    return read_only(array)
+
+
+def _overlap(overlap: ArrayLike | None, size: int) -> Matrix | None:
+    if overlap is None:
+        return None
+    matrix = hermitian_matrix(overlap, "the overlap", size, keep_sparse=True)
+    try:
+        np.linalg.cholesky(square_matrix(matrix, "the overlap"))
+    except np.linalg.LinAlgError:
+        raise ValueError(
+            "the overlap is not positive definite; the orbitals must be linearly independent"
+        ) from None
+    return matrix

@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Iterable, Sequence, Set
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -40,14 +41,25 @@ def select(sites: Sequence[Any], where: Any, what: str) -> list[int]:
 
 def site_positions(sites: Sequence[Any]) -> NDArray[np.float64] | None:
     """(sites, d) coordinates, those of fewer dimensions padded with 0; None if a site has none."""
+    members: dict[int, list[int]] = {}
     try:
-        points = [np.atleast_1d(np.asarray(site.pos, dtype=float)) for site in sites]
+        for index, site in enumerate(sites):
+            members.setdefault(id(site.family), []).append(index)
+        found = [_family_positions([sites[i] for i in group]) for group in members.values()]
     except AttributeError:
         return None
-    positions = np.zeros((len(points), max(map(len, points))))
-    for row, point in zip(positions, points, strict=True):
-        row[: len(point)] = point
+    positions = np.zeros((len(sites), max(points.shape[1] for points in found)))
+    for group, points in zip(members.values(), found, strict=True):
+        positions[group, : points.shape[1]] = points
     return positions
+
+
+def _family_positions(sites: list[Any]) -> NDArray[np.float64]:
+    family = sites[0].family
+    if type(family).__name__ == "Monatomic":  # a Bravais lattice: all its sites at once
+        tags = np.fromiter(chain.from_iterable(site.tag for site in sites), float)
+        return tags.reshape(len(sites), -1) @ np.array(family.prim_vecs) + np.array(family.offset)
+    return np.array([np.atleast_1d(site.pos) for site in sites], dtype=float)
 
 
 def _holds(answer: Any, what: str) -> bool:

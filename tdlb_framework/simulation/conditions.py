@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from ..checks.inputs import hermitian_matrix, real_number, unknown
-from ..engine.numerics.arrays import Array
+from ..checks.matrices import Matrix, for_user, read_only
 from ..hooks.registry import registry
-from ..model.junction import Junction, require_junction
+from ..model.junction import Junction, parts, require_junction
 from ..model.waveform import Waveform, as_waveform
 
 Bias = float | Callable[..., Any] | Waveform
@@ -32,8 +32,8 @@ class Conditions:
     fermi: str
     poles: int | None
     gate: Waveform | None
-    quench: Array | None
-    drive: tuple[tuple[Array, Waveform], ...]
+    quench: Matrix | None
+    drive: tuple[Any, ...]  # pairs of a matrix and a waveform, and functions
 
 
 def checked(
@@ -53,7 +53,12 @@ def checked(
     if not 0 < tol < 1:
         raise ValueError(f"tol is {tol}; it must lie between 0 and 1")
     _check_expansion(fermi, poles, beta)
-    size = len(junction.hamiltonian)
+    size = parts(junction).size
+    if real_number(mu, "mu") and junction.charges is not None and (junction.charges < 0).any():
+        raise ValueError(
+            f"mu is {mu}, but a Bogoliubov-de Gennes matrix holds its chemical potential; "
+            "subtract it there, and leave mu at 0"
+        )
     return Conditions(
         junction=junction,
         bias=MappingProxyType(
@@ -65,7 +70,7 @@ def checked(
         fermi=fermi,
         poles=None if poles is None else int(poles),
         gate=None if gate is None else _waveform(gate, "the gate"),
-        quench=None if quench is None else hermitian_matrix(quench, "the quench", size),
+        quench=None if quench is None else _matrix(quench, "the quench", size),
         drive=() if drive is None else _drive(drive, size),
     )
 
@@ -96,11 +101,22 @@ def _check_expansion(fermi: str, poles: int | None, beta: float) -> None:
             raise ValueError(f"poles is {poles!r}; it must be a whole number, 1 to {MAX_POLES:,}")
 
 
-def _drive(terms: Any, size: int) -> tuple[tuple[Array, Waveform], ...]:
-    checked = []
-    for index, term in enumerate(terms if isinstance(terms, Sequence) else [None]):
+def _matrix(matrix: Any, what: str, size: int) -> Matrix:
+    return read_only(for_user(hermitian_matrix(matrix, what, size, keep_sparse=True)))
+
+
+def _drive(terms: Any, size: int) -> tuple[Any, ...]:
+    checked: list[Any] = []
+    for index, term in enumerate(terms if isinstance(terms, Sequence) else [terms]):
+        if callable(term) and not isinstance(term, Waveform):
+            _matrix(term(0.0), f"drive term {index} at t = 0", size)
+            checked.append(term)
+            continue
         if not isinstance(term, tuple | list) or len(term) != 2:
-            raise TypeError("drive must be a list of pairs, as in [(matrix, waveform)]")
-        matrix = hermitian_matrix(term[0], f"the matrix of drive term {index}", size)
+            raise TypeError(
+                "drive must be a list of pairs, as in [(matrix, waveform)], or a function from t "
+                "to a matrix"
+            )
+        matrix = _matrix(term[0], f"the matrix of drive term {index}", size)
         checked.append((matrix, _waveform(term[1], f"the waveform of drive term {index}")))
     return tuple(checked)

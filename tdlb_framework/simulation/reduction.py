@@ -1,116 +1,221 @@
-"""Reduces a junction and its conditions to the engine's problem: a small matrix with losses."""
+"""Reduces a simulation to the engine's problem: a small dense matrix with wide-band losses.
 
-from collections.abc import Callable
-from itertools import pairwise
+    the junction  →  `Extended`, with extra orbitals for real leads  →  a basis  →  `Problem`
+
+A `Reduction` carries operators in and results out, so that users never see its orbitals.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 
-from ..checks.limits import require_memory
-from ..engine.numerics.arrays import Array
-from ..engine.numerics.fermi import Exact, Fermi, Finite
+from ..checks.limits import require_orbitals
+from ..checks.matrices import Matrix, dense, diagonal
+from ..engine.device.modes import Device
+from ..engine.numerics.arrays import EPS, Array, dagger
 from ..engine.problem.problem import Problem, norm_bound
-from ..engine.signals.phase_integral import PhaseIntegral
+from ..engine.problem.quantities import Currents, Elements, Expectations, Quantity
 from ..engine.signals.signal import Signal
-from ..hooks.registry import registry
 from ..model.junction import parts
+from ..model.operators import in_basis
 from ..model.waveform import Waveform, as_signal
-from .conditions import Conditions
+from .excitation import Excitation
+from .expansion import fermi_function
+from .extension import Extended, padded
+from .nambu import charges_of, mixes, phase_terms
+
+# A quantity, and the map from its values (times, ...) and their times to what the user asked for.
+Carried = tuple[Quantity, Callable[[Array, Array], Array]]
 
 
-def reduced(sim: Conditions) -> Problem:
-    """The problem of a simulation. A uniform gate is the opposite bias in every lead."""
-    biases: list[Signal | None] = []
-    for lead in sim.junction.leads:
-        bias: Waveform | None = sim.bias.get(lead)
-        label = f"the bias of lead {lead!r}"
-        if sim.gate is not None:
-            label = "the gate" if bias is None else f"{label} less the gate"
-            bias = -sim.gate if bias is None else bias - sim.gate
-        biases.append(None if bias is None or _is_zero(bias) else as_signal(bias, label))
-    drives = [
-        (matrix / norm, as_signal(norm * waveform, f"the waveform of drive term {index}"))
-        for index, (matrix, waveform) in enumerate(sim.drive)
-        if (norm := norm_bound(matrix))
-    ]
-    initial = device = parts(sim.junction).device
-    quench = 0.0 if sim.quench is None else norm_bound(sim.quench)
-    if sim.quench is not None and quench:
-        device = initial.quenched(sim.quench)
-    fermi: Fermi = Exact(sim.beta)
-    if sim.poles is not None:
-        each = 16_000 + 400 * len(device.hamiltonian) * len(biases)
-        require_memory(sim.poles * each, f"a sum of {sim.poles:,} poles", "use fewer")
-        fermi = Finite(*expansion(sim.fermi)(sim.poles), sim.beta)
-    return Problem(initial, device, biases, drives, quench, sim.mu, fermi)
+class Reduction:
+    """One problem for the engine, and the way into it and out of it.
 
+    Attributes
+    ----------
+    error : its own relative error, roughly; 0 if it is exact
+    basis : Q, of shape (orbitals, states) and orthonormal under the overlap; None for the orbitals
+    """
 
-def _is_zero(bias: Waveform) -> bool:
-    """Whether a waveform states that it is constant from the start, at the value 0."""
-    stated = bias.period == 0 and not bias.onset and bias.integral is not None
-    return stated and not np.any(bias(np.array([0.0, 0.37, 12.9])))
+    def __init__(self, excitation: Excitation, model: Extended, stop: float) -> None:
+        self._excitation, self._model, self.error = excitation, model, model.error
+        sim = self._sim = excitation.sim
+        if "device" not in model.memo:
+            require_orbitals(model.size, len(model.terminals))
+        self.basis = _orthonormal_basis(model, parts(sim.junction).overlap)
+        biases = [excitation.bias(each.lead, each.charge) for each in model.terminals]
+        quench = None if sim.quench is None else self._carried(sim.quench)
+        terms = excitation.terms(stop)
+        drives = [self._drive(*term) for term in terms]
+        # The terms that turn a superconductor's contact count towards its lead's current.
+        self._turning: list[tuple[int, Matrix, Waveform]] = []
+        for terminal, bias in zip(model.terminals, biases, strict=True):
+            whole = excitation.biases[terminal.lead]
+            if whole and not terminal.charge and terminal.share is not None:
+                charges = np.asarray(sim.junction.charges)
+                for matrix, waveform in phase_terms(terminal.share, charges, whole, stop):
+                    self._turning.append((terminal.lead, matrix, waveform))
+                    drives.append(self._drive(matrix, waveform, whole.label))
+            elif bias and len(terminal.extra):
+                # A bias shifts the extra orbitals along with their reservoir.
+                block = self._carried(diagonal(np.isin(np.arange(model.size), terminal.extra) + 0j))
+                if bias.period == 0 and not bias.onset:
+                    quench = bias.values(np.ones(1))[0] * block + (0 if quench is None else quench)
+                else:
+                    drives.append((block, bias))
 
+        initial = device = self._device()
+        strength = 0.0 if quench is None else norm_bound(quench)
+        if quench is not None and strength:
+            device = initial.quenched(quench)
+        biases += [None] * len(self._turning)
+        fermi = fermi_function(sim, sim.beta, len(device.hamiltonian) * len(biases))
+        self.problem = Problem(initial, device, biases, drives, strength, sim.mu, fermi)
 
-def expansion(name: str) -> Callable[[int], tuple[Array, Array]]:
-    """The Fermi plugin of that name, with its output checked."""
-    offer = registry().find("Fermi expansion", name)
+    def currents(self, operator: Matrix | None, mean: bool = False) -> Carried:
+        """The flow of an operator from each of the user's leads; by default that of the charge."""
+        terminals, junction = self._model.terminals, self._sim.junction
+        charges = charges_of(junction)
+        # What a normal lead's extra orbitals hold stays bounded, so on average they hold back none.
+        if operator is None and all(
+            each.charge and (mean or not len(each.extra)) for each in terminals
+        ):
+            if charges is None:
+                return Currents(self.problem, None), _unchanged
+            return Currents(self.problem, None), lambda values, _: values @ self.charge_of_leads.T
 
-    def poles(count: int) -> tuple[Array, Array]:
-        result = offer(count)
-        try:
-            zeta, eta = (np.atleast_1d(np.asarray(each, complex)) for each in result)
-        except (TypeError, ValueError):
-            raise TypeError(
-                f"Fermi expansion {name!r} must return two arrays (zeta, eta), not {result!r:.60}"
-            ) from None
-        if zeta.ndim != 1 or zeta.shape != eta.shape or not zeta.size:
-            raise ValueError(
-                f"Fermi expansion {name!r} returned zeta of shape {zeta.shape} and eta of shape "
-                f"{eta.shape}; both must be flat, and of one length"
+        conserved = operator is None and (charges is None or not self.pairing)
+        if operator is None:
+            operator = diagonal(np.ones(parts(junction).size) if charges is None else charges)
+        inside = self._carried(in_basis(junction, operator))
+        shares = [each.share for each in terminals] + [matrix for _, matrix, _ in self._turning]
+        exchange = [self._commutator(share, inside) for share in shares]
+        leads = [each.lead for each in terminals] + [lead for lead, _, _ in self._turning]
+        summed = np.equal.outer(leads, range(len(junction.leads))) / (1 if charges is None else 2)
+
+        def by_lead(values: Array, times: Array) -> Array:
+            weights = [waveform(np.maximum(times, 0)) for _, _, waveform in self._turning]
+            if weights:
+                values = values * np.column_stack([np.ones((len(times), len(terminals))), *weights])
+            return values @ summed
+
+        return Currents(self.problem, inside, exchange, conserved), by_lead
+
+    def expectations(self, matrices: Sequence[Matrix]) -> Carried:
+        junction = self._sim.junction
+        return Expectations([self._carried(in_basis(junction, m)) for m in matrices]), _unchanged
+
+    def elements(self, rows: Array, columns: Array, mulliken: bool = False) -> Carried:
+        """ρ[rows[n], columns[n]]; or those entries of ρ S."""
+        if self.basis is None:
+            return Elements(rows, columns), _unchanged
+        states, overlap = self.basis.shape[1], parts(self._sim.junction).overlap
+        left, right = self.basis[rows], self.basis
+        if mulliken and overlap is not None:
+            right = overlap @ right[: overlap.shape[0]]
+        right = right[columns].conj()
+
+        def picked(values: Array, times: Array) -> Array:
+            return np.array(
+                [((left @ each) * right).sum(axis=1) for each in values.reshape(-1, states, states)]
             )
-        if not (np.isfinite(zeta).all() and np.isfinite(eta).all() and (zeta.real > 0).all()):
-            raise ValueError(
-                f"Fermi expansion {name!r} returned a zeta that is not positive, or a NaN; "
-                "list only the poles in the upper half-plane"
-            )
-        if zeta.imag.any() or eta.imag.any():
-            return zeta, eta
-        return zeta.real.copy(), eta.real.copy()
 
-    return poles
+        return Elements(*np.indices((states, states)).reshape(2, -1)), picked
 
+    def noise(self, values: Array) -> Array:
+        """The noise of the user's leads, from that of the terminals.
 
-def gate_phase(sim: Conditions, times: Array) -> Array:
-    """∫₀ᵗ V_C at each time; zero at t ≤ 0."""
-    assert sim.gate is not None
-    signal, times = as_signal(sim.gate, "the gate"), np.maximum(times, 0)
-    if signal.integral is not None:
-        return signal.integral(times)
-    # Only differences matter, so the integral can start at the first time.
-    phases, total = np.zeros(len(times)), 0.0
-    span = 1000 / parts(sim.junction).device.modes.norm
-    edges = np.append(np.arange(times.min(), times.max(), span), times.max())
-    for start, stop in pairwise(edges):
-        inside = (times > start) & (times <= stop)
-        integral = PhaseIntegral(signal, start, stop, 1e-4 * sim.tol)
-        gained = total + integral.phase(start, np.append(times[inside], stop) - start)
-        phases[inside], total = gained[:-1], gained[-1]
-    return phases
+        What one superconductor takes is what the normal leads give, if the device has no pairing.
+        """
+        junction, weights = self._sim.junction, self.charge_of_leads
+        if charges_of(junction) is None:
+            return values
+        mixing = [each.lead for each in self._model.terminals if not each.charge]
+        if mixing:
+            weights = weights.copy()
+            weights[mixing] = -weights.sum(axis=0) / len(mixing)
+        return 2 * weights @ values @ weights.T
 
+    @property
+    def unknown_noise(self) -> list[int]:
+        """The superconducting leads whose noise does not follow from that of the others."""
+        mixing = [each.lead for each in self._model.terminals if not each.charge]
+        return mixing if len(mixing) > 1 or self.device_pairing else []
 
-def doubt(signal: Signal, gated: bool) -> str | None:
-    """Why the search of a waveform for narrow features may have missed one, if it may."""
-    cure = "State where they are with tdlb.waveform(function, jumps=[...])"
-    if signal.spikes:
+    @cached_property
+    def charge_of_leads(self) -> Array:
+        """The charge that a particle from each terminal brings, as (leads, terminals).
+
+        With holes, every particle is in the matrix twice.
+        """
+        terminals, junction = self._model.terminals, self._sim.junction
+        own = np.equal.outer(range(len(junction.leads)), [each.lead for each in terminals])
         return (
-            f"{signal.label} has a pulse near t = {signal.spikes[0]:.8g} that is narrower than the "
-            f"{signal.gap:.2g} between its samples. It is included, but others like it may have "
-            f"been missed. {cure}"
+            own * [each.charge for each in terminals] / (1 if charges_of(junction) is None else 2)
         )
-    # A parameter set to zero explains a flat function, and so does a gate that equals the bias.
-    flat = not signal.peak and signal.jumps is None and not gated
-    if flat and signal.hints and len(hints := signal.hints()) and 0 not in hints:
-        return (
-            f"{signal.label} is zero wherever it was sampled; pulses narrower than "
-            f"{signal.gap:.2g} would have been missed. {cure}"
-        )
-    return None
+
+    @cached_property
+    def pairing(self) -> bool:
+        """Whether anything, in the device or in a lead, turns electrons into holes."""
+        return self.device_pairing or not all(each.charge for each in self._model.terminals)
+
+    @cached_property
+    def device_pairing(self) -> bool:
+        junction = self._sim.junction
+        terms = [matrix for matrix, _, _ in self._excitation.terms(0.0)]
+        matrices = [parts(junction).own, self._sim.quench, *terms]
+        charges = charges_of(junction)
+        return charges is not None and any(mixes(matrix, charges) for matrix in matrices)
+
+    def _device(self) -> Device:
+        """The device before t = 0. Simulations of one junction share it, and so its modes."""
+        model = self._model
+        if "device" not in model.memo:
+            couplings = []
+            for terminal in model.terminals:
+                coupling = np.zeros((model.size, terminal.coupling.shape[1]), complex)
+                coupling[terminal.orbitals] = terminal.coupling
+                couplings.append(coupling if self.basis is None else dagger(self.basis) @ coupling)
+            # Each term that turns a contact is a lead of its own, with no channel.
+            couplings += [couplings[0][:, :0]] * len(self._turning)
+            model.memo.setdefault("device", Device(self._carried(model.hamiltonian), couplings))
+        return model.memo["device"]
+
+    def _carried(self, matrix: Matrix) -> Array:
+        """A matrix on the user's orbitals, or on the extra ones too, in the engine's basis."""
+        matrix = padded(matrix, self._model.size)
+        if self.basis is None:
+            return np.asarray(dense(matrix), complex)
+        carried = dagger(self.basis) @ (matrix @ self.basis)
+        return (carried + dagger(carried)) / 2
+
+    def _drive(self, matrix: Matrix, waveform: Waveform, label: str) -> tuple[Array, Signal]:
+        carried = self._carried(matrix)
+        norm = norm_bound(carried) or 1.0
+        return carried / norm, as_signal(norm * waveform, label)
+
+    def _commutator(self, share: Matrix | None, operator: Array) -> Array | None:
+        """i[Δ, O] in the engine's basis, or None if it is zero."""
+        if share is None:
+            return None
+        inside = self._carried(share)
+        used = np.flatnonzero(inside.any(axis=0))
+        product = 1j * inside[:, used] @ operator[used]
+        result = product + dagger(product)
+        result[np.abs(result) <= 64 * EPS * np.abs(product).max(initial=0)] = 0
+        return result if result.any() else None
+
+
+def _unchanged(values: Array, times: Array) -> Array:
+    return values
+
+
+def _orthonormal_basis(model: Extended, overlap: Matrix | None) -> Array | None:
+    """Löwdin's S^{−1/2} on the user's orbitals."""
+    if overlap is not None and "basis" not in model.memo:
+        values, vectors = np.linalg.eigh(dense(overlap))
+        basis = np.eye(model.size, dtype=complex)
+        basis[: len(values), : len(values)] = vectors / np.sqrt(values) @ dagger(vectors)
+        model.memo["basis"] = basis
+    return model.memo.get("basis")

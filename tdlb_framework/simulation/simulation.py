@@ -1,10 +1,11 @@
 """A junction, what drives it, and the accuracy wanted."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
+from ..checks import progress
 from ..checks.inputs import real_vector
 from ..hooks.registry import registry
 from ..model.junction import Junction
@@ -30,6 +31,7 @@ class Simulation(Conditions):
     gate : V_C(t), a uniform shift of the device's levels
     quench : a Hermitian matrix u, added to H from t = 0
     drive : a list of (Hermitian matrix, waveform) terms, added to H from t = 0
+        A function from t to a Hermitian matrix will do, alone or in the list.
 
     Attributes
     ----------
@@ -51,7 +53,7 @@ class Simulation(Conditions):
         poles: int | None = None,
         gate: Bias | None = None,
         quench: ArrayLike | None = None,
-        drive: Sequence[tuple[ArrayLike, Bias]] | None = None,
+        drive: Sequence[Any] | Callable[[float], ArrayLike] | None = None,
     ) -> None:
         conditions = checked(junction, bias, beta, mu, tol, fermi, poles, gate, quench, drive)
         vars(self).update(vars(conditions), solver=Solver(conditions))
@@ -63,7 +65,10 @@ class Simulation(Conditions):
         import xarray
 
         offer = registry().find("observable", name)
-        result = offer(self, None if times is None else real_vector(times, "the times"), **options)
+        with progress.task(name):
+            result = offer(
+                self, None if times is None else real_vector(times, "the times"), **options
+            )
         if not isinstance(result, xarray.DataArray):
             raise TypeError(f"observable {name!r} returned {result!r:.60}, not a DataArray")
         result.name = name
@@ -74,7 +79,8 @@ class Simulation(Conditions):
         """Tr[matrix ρ(t)], spin included, with the dimension time."""
         import xarray
 
-        values = self.solver.expectation(matrix, times)
+        with progress.task("expectation"):
+            values = self.solver.expectation(matrix, times)
         coords = {"time": real_vector(times, "the times")}
         return xarray.DataArray(values, coords, "time", "expectation", {"tol": self.tol})
 

@@ -2,27 +2,33 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..checks.inputs import (
-    hermitian_matrix,
-    orbital_indices,
-    real_number,
-    real_vector,
-    square_matrix,
-)
+from ..checks.inputs import orbital_indices, real_number, real_vector
 from ..checks.limits import require_memory
-from ..checks.warnings import AccuracyWarning, warn
-from ..engine.numerics.arrays import EPS, Array, dagger
-from ..engine.problem.quantities import Currents, Elements, Expectations, Quantity
+from ..checks.matrices import diagonal
+from ..engine.numerics.arrays import EPS, Array
+from ..engine.problem.quantities import Currents
 from ..engine.problem.requests import InTime, Mean, Noise, Request, Transmission, TwoTime
 from ..engine.problem.time_average import averages
-from . import accuracy, reduction, wide_band
+from ..model.junction import parts
+from ..model.operators import operator_of, orbitals_of
+from . import wide_band
+from .bonds import Bonds
 from .conditions import Conditions
+from .excitation import Excitation
+from .in_energy import InEnergy
+from .nambu import charges_of
+from .reach import windows
+from .reduction import Carried, Reduction
+from .refinement import Refinement
 
 Reduce = Callable[[Array], Array] | None
+# One diagonalisation of N orbitals takes as long as about N² over this many sparse solves.
+_SOLVES = 4000
 
 
 class Solver:
@@ -31,19 +37,23 @@ class Solver:
     Times may come in any order. Lead axes follow `junction.leads`. Where a method takes
     `reduce`, a linear map that does not magnify, it returns the mapped result, and `tol`
     holds for that: a small mean or difference of large currents keeps its accuracy.
+    An operator is an (N, N) matrix, or one site's block.
     """
 
     def __init__(self, simulation: Conditions) -> None:
-        self._sim = simulation
-        self._problem = reduction.reduced(simulation)
-        self._spin = simulation.junction.spin_degeneracy
-        self._size = len(simulation.junction.hamiltonian)
+        self._sim, self._junction = simulation, simulation.junction
+        self._excitation = Excitation(simulation)
+        self._refinement = Refinement(self._excitation)
+        self._spin, self._size = self._junction.spin_degeneracy, parts(self._junction).size
 
     @property
     def period(self) -> float | None:
         """The period that biases, gate and drives share; 0 if all end up constant; else None."""
-        cycle = self._problem.cycle
-        return None if cycle is None else cycle[1]
+        return self._excitation.period
+
+    def orbitals(self, where: Any = None) -> Array:
+        """Orbital indices: all, those listed, or those of Kwant sites or of a predicate."""
+        return orbitals_of(self._junction, where)
 
     def current(
         self,
@@ -58,54 +68,98 @@ class Solver:
         With a Hermitian `operator` O, it is each lead's share of d⟨O⟩/dt. With `steady`,
         it is the current that is left once the switch-on is forgotten.
         """
+        matrix, count = self._operator(operator), len(self._junction.leads)
         if steady:
             self._require_periodic("the long-time current")
-        return self._spin * self._in_time(self._currents(operator), times, reduce, steady)
+        return self._spin * self._in_time(
+            lambda r: r.currents(matrix), count, times, reduce, steady
+        )
+
+    def bond_current(
+        self, times: ArrayLike, operator: ArrayLike | None = None
+    ) -> tuple[Array, Array, Array]:
+        """The orbitals at which each bond starts and ends, and its flow as (times, bonds)."""
+        bonds = Bonds(self._excitation, self._operator(operator), _times(times))
+        source, target = bonds.source, bonds.target
+        flows = self._in_time(lambda r: r.elements(source, target), len(source), times, bonds.flows)
+        return source, target, 2 * self._spin * bonds.largest * flows
 
     def expectation(self, matrix: ArrayLike, times: ArrayLike) -> Array:
         """Tr[matrix ρ(t)], spin included. It is real if the matrix is Hermitian."""
-        matrix = square_matrix(matrix, "the matrix", self._size)
-        even, odd = (matrix + dagger(matrix)) / 2, (matrix - dagger(matrix)) / 2j
-        hermitian = np.abs(odd).max() <= 4 * EPS * np.abs(even).max()
-        quantity = Expectations([even] if hermitian else [even, odd])
-        parts = np.array([1.0] if hermitian else [1, 1j])
-        return self._spin * self._in_time(quantity, times, lambda values: values @ parts)
+        whole = operator_of(self._junction, matrix, "the matrix", hermitian=False)
+        even, odd = (whole + whole.conj().T) / 2, (whole - whole.conj().T) / 2j
+        pieces = [even] if abs(odd).max() <= 4 * EPS * abs(even).max() else [even, odd]
+        weights = np.array([1.0] if len(pieces) == 1 else [1, 1j])
+        values = self._in_time(
+            lambda r: r.expectations(pieces), len(pieces), times, lambda v: v @ weights
+        )
+        wide_band.check_density(
+            self._excitation, lambda change: (change * even.diagonal()).sum(), values
+        )
+        return self._spin * values
+
+    def charge(self, times: ArrayLike) -> Array:
+        """The number of particles in the device, spin included, as (times,)."""
+        charges = charges_of(self._junction)
+        if charges is None:
+            return self.expectation(diagonal(np.ones(self._size)), times)
+        return (self.expectation(diagonal(charges), times) + self._spin * (charges < 0).sum()) / 2
+
+    def density(self, times: ArrayLike, orbitals: Any = None) -> Array:
+        """The particles on each orbital, spin included, as (times, orbitals). Mulliken's share."""
+        chosen = self.orbitals(orbitals)
+        values = self._in_time(
+            lambda r: r.elements(chosen, chosen, True), len(chosen), times, np.real
+        )
+        wide_band.check_density(self._excitation, lambda change: change[chosen], values)
+        return self._spin * values
 
     def density_matrix(
         self, times: ArrayLike, rows: ArrayLike, columns: ArrayLike, *, reduce: Reduce = None
     ) -> Array:
         """The entries ρ[rows[n], columns[n]] for one spin, as (times, n)."""
-        rows, columns = (orbital_indices(each, self._size) for each in (rows, columns))
-        if len(rows) != len(columns):
-            raise ValueError(f"{len(rows)} rows do not pair up with {len(columns)} columns")
-        return self._in_time(Elements(rows, columns), times, reduce)
+        first, second = (orbital_indices(each, self._size) for each in (rows, columns))
+        if len(first) != len(second):
+            raise ValueError(f"{len(first)} rows do not pair up with {len(second)} columns")
+        values = self._in_time(lambda r: r.elements(first, second), len(first), times, reduce)
+        wide_band.check_density(
+            self._excitation, lambda change: change[first[first == second]], values
+        )
+        return values
 
     def green(
         self, t1: ArrayLike, t2: ArrayLike, orbitals: ArrayLike, *, greater: bool = False
     ) -> Array:
         """G^<, or G^>, for one spin, as (t1, t2, orbitals, orbitals)."""
         first, second = real_vector(t1, "the times"), real_vector(t2, "the times t2")
-        chosen = orbital_indices(orbitals, self._size)
+        chosen = self.orbitals(orbitals)
         shape = (len(first), len(second), len(chosen), len(chosen))
         if not math.prod(shape):
             return np.zeros(shape, complex)
-        working = (
-            (len(first) + len(second))
-            * len(chosen)
-            * (self._size + 200 * self._problem.device.channels)
-        )
-        require_memory(
-            48 * (math.prod(shape) + working),
-            f"a Green's function of shape {shape}",
-            "pass orbitals=, or fewer times",
-        )
         (t1, rows), (t2, columns) = (np.unique(t, return_inverse=True) for t in (first, second))
-        request = TwoTime(t1, t2, chosen, greater)
-        values = self._solve(request, max(t1[-1], t2[-1]))[np.ix_(rows, columns)]
-        if self._sim.gate is not None:
-            phases = reduction.gate_phase(self._sim, np.append(first, second))
+        stop, start = max(t1[-1], t2[-1]), min(t1[0], t2[0], 0.0)
+
+        def ask(reduction: Reduction) -> Request:
+            device = reduction.problem.device
+            states = chosen if reduction.basis is None else np.arange(len(device.hamiltonian))
+            working = (len(first) + len(second)) * (len(device.hamiltonian) + 200 * device.channels)
+            needed = 48 * len(states) * (len(first) * len(second) * len(states) + working)
+            require_memory(
+                needed, f"a Green's function of shape {shape}", "pass orbitals=, or fewer times"
+            )
+            return TwoTime(t1, t2, states, greater)
+
+        def on_orbitals(reduction: Reduction, values: Array) -> Array:
+            basis = reduction.basis
+            return values if basis is None else basis[chosen] @ values @ basis[chosen].conj().T
+
+        values = self._solve(ask, stop, stop - start, on_orbitals)[np.ix_(rows, columns)]
+        if self._excitation.gate is not None:
+            span = 1000 / self._refinement.first(stop).problem.device.modes.norm
+            phases = self._excitation.gate_phase(np.append(first, second), span)
             turns = np.exp(-1j * np.subtract.outer(phases[: len(first)], phases[len(first) :]))
             values *= turns[:, :, None, None]
+        wide_band.check_density(self._excitation, lambda change: change[chosen], values)
         return values
 
     def dc_current(
@@ -116,9 +170,18 @@ class Solver:
         With `strict`, each entry meets `tol` by itself, however small: for use in a ratio.
         """
         self._require_periodic("the DC current")
-        return self._spin * self._solve(
-            Mean(self._currents(operator), reduce or np.asarray, strict), math.inf
-        )
+        matrix, mapped = self._operator(operator), reduce or np.asarray
+        if self._excitation.turning and self.period:  # the current's own operator turns in time
+            times, average = self.quadrature([0.0], self.period, steady=True)
+            return self.current(times, matrix, steady=True, reduce=lambda c: mapped(average(c)[0]))
+        onset = np.array([max((b.onset for b in self._excitation.biases if b), default=0.0)])
+
+        def ask(reduction: Reduction) -> Request:
+            quantity, by_lead = reduction.currents(matrix, mean=True)
+            assert isinstance(quantity, Currents)
+            return Mean(quantity, lambda mean: mapped(by_lead(mean[None], onset)[0]), strict)
+
+        return self._spin * self._solve(ask, math.inf)
 
     def noise(self, *, strict: bool = False) -> Array:
         """The long-time zero-frequency noise S_αβ, spin included, as (leads, leads).
@@ -130,16 +193,32 @@ class Solver:
                 "noise is not supported with poles=, because a finite sum over poles leaves "
                 "every level far from mu half filled; leave poles out"
             )
+        if self._excitation.turning:
+            raise NotImplementedError(
+                "noise is not supported with a bias on a superconducting lead; ground that lead"
+            )
         self._require_periodic("the noise")
-        return self._spin * self._solve(Noise(strict), math.inf)
+        values = self._solve(lambda _: Noise(strict), math.inf, finish=Reduction.noise)
+        if charges_of(self._junction) is not None:
+            unknown = self._refinement.first(math.inf).unknown_noise
+            values[unknown], values[:, unknown] = np.nan, np.nan
+        return self._spin * values
 
     def transmission(self, energies: ArrayLike) -> Array:
         """The transmission of H + quench for one spin, as (energies, lead, source).
 
-        The diagonal is the reflection, so a column adds up to the rank of the source's Γ.
+        The diagonal is the reflection, so a column adds up to the source's open channels.
         """
-        request = Transmission(real_vector(energies, "the energies"))
-        return accuracy.converge(self._problem, request, self._sim.tol, 1e-3 * self._sim.tol).values
+        if self._excitation.driven:
+            raise NotImplementedError(
+                "a device with drive= has no static transmission; measure it without the drive"
+            )
+        grid, junction = real_vector(energies, "the energies"), self._junction
+        wide_band.check_transmission(self._sim, grid)
+        few = _SOLVES * (len(grid) + 20) < self._size**2
+        if few or self._refinement.approximate or charges_of(junction) is not None:
+            return InEnergy(junction, self._sim.quench).transmission(grid)
+        return self._refinement.solve(lambda _: Transmission(grid), 0.0, 0.0)
 
     def quadrature(
         self, starts: ArrayLike, duration: float, frequency: float = 0.0, *, steady: bool = False
@@ -152,72 +231,78 @@ class Solver:
         begins, duration = real_vector(starts, "the times"), real_number(duration, "the duration")
         if duration <= 0:
             raise ValueError(f"the duration is {duration}; it must be positive")
-        return averages(self._problem, begins, duration, frequency, steady)
+        stop = math.inf if steady and self.period is not None else begins.max(initial=0) + duration
+        return averages(self._refinement.first(stop).problem, begins, duration, frequency, steady)
 
     def energy_window(self, times: ArrayLike | None = None) -> dict[str, tuple[float, float]]:
-        """The energies that each lead's bias reaches, with sidebands and temperature.
+        """The energies that each lead's bias and the drives reach, with sidebands and temperature.
 
-        They are measured against the device, so the gate is subtracted. A bias that is not
+        They are measured against the device, so the gate is subtracted. A waveform that is not
         periodic needs the `times` of the run.
         """
-        sim, stop = self._sim, math.inf
-        if times is not None:
-            stop = real_vector(times, "the times").max(initial=0)
-        elif any(bias and bias.period is None for bias in self._problem.biases):
-            raise ValueError("a bias is not periodic, so pass the times of the run")
-        pairs = zip(sim.junction.leads, self._problem.biases, strict=True)
-        return {lead: wide_band.reach(bias, stop, sim.mu, sim.beta).window for lead, bias in pairs}
+        stop = math.inf if times is None else real_vector(times, "the times").max(initial=0)
+        if times is None and any(period is None for _, period in self._excitation.periods):
+            raise ValueError("a bias or a drive is not periodic, so pass the times of the run")
+        return dict(zip(self._junction.leads, windows(self._excitation, stop), strict=True))
 
-    def _currents(self, operator: ArrayLike | None) -> Currents:
-        if operator is not None:
-            operator = hermitian_matrix(operator, "the operator", self._size)
-        return Currents(self._problem, operator)
+    def _operator(self, operator: Any) -> Any:
+        return None if operator is None else operator_of(self._junction, operator, "the operator")
 
     def _in_time(
-        self, quantity: Quantity, times: ArrayLike, reduce: Reduce, steady: bool = False
+        self,
+        carry: Callable[[Reduction], Carried],
+        count: int,
+        times: ArrayLike,
+        reduce: Reduce,
+        steady: bool = False,
     ) -> Array:
-        if times is None:
-            raise ValueError("this observable depends on time; pass times")
-        distinct = real_vector(times, "the times", copy=False)
-        shape = (len(distinct), *quantity.shape)
+        """`count` numbers at each time."""
+        distinct = _times(times)
+        shape, mapped = (len(distinct), count), reduce or np.asarray
         index: Array | slice = slice(None)
         if (distinct[1:] <= distinct[:-1]).any():
             distinct, index = np.unique(distinct, return_inverse=True)
-        what = f"a result of shape {shape}"
-        require_memory(64 * math.prod(shape), what, "ask for fewer times or orbitals")
-        mapped = reduce or np.asarray
         if not math.prod(shape):
             return mapped(np.zeros(shape))
-        request = InTime(quantity, distinct, lambda values: mapped(values[index]), steady)
-        return self._solve(request, math.inf if steady else max(float(distinct[-1]), 0.0))
 
-    def _solve(self, request: Request, stop: float) -> Array:
-        """The answer to `tol`, with a warning of whatever casts doubt on it."""
-        sim, problem = self._sim, self._problem
-        wide_band.warn_past_band_edges(sim, stop)
-        first = 0.02 * min(sim.tol, 1e-4)
-        if sim.fermi != "auto" and sim.poles is None and not isinstance(request, Noise):
-            poles = reduction.expansion(sim.fermi)
-            estimate = accuracy.converge_poles(problem, request, sim.tol, first, sim.fermi, poles)
-        else:
-            estimate = accuracy.converge(problem, request, sim.tol, first)
-        accuracy.report(estimate, sim.tol)
-        for signal in problem.signals:
-            if signal.gap and (doubt := reduction.doubt(signal, sim.gate is not None)):
-                warn(doubt, AccuracyWarning)
-        return estimate.values
+        def ask(reduction: Reduction) -> Request:
+            quantity, finish = carry(reduction)
+            needed = 64 * shape[0] * max(count, *quantity.shape)
+            require_memory(needed, f"a result of shape {shape}", "ask for fewer times or orbitals")
+            return InTime(quantity, distinct, lambda v: mapped(finish(v, distinct)[index]), steady)
+
+        return self._solve(ask, math.inf if steady else max(float(distinct[-1]), 0.0))
+
+    def _solve(
+        self,
+        ask: Callable[[Reduction], Request],
+        stop: float,
+        duration: float | None = None,
+        finish: Callable[[Reduction, Array], Array] | None = None,
+    ) -> Array:
+        wide_band.check_run(self._excitation, stop)
+        return self._refinement.solve(ask, stop, stop if duration is None else duration, finish)
 
     def _require_periodic(self, what: str) -> None:
-        for signal in self._problem.signals:
-            if signal.period is None:
+        excitation = self._excitation
+        for label, period in excitation.periods:
+            if period is None:
                 raise ValueError(
-                    f"{what} needs constant or periodic waveforms, and {signal.label} states no "
+                    f"{what} needs constant or periodic waveforms, and {label} states no "
                     "period. If it has one, use tdlb.waveform(function, period=...); the terms "
                     "of a sum, and a gate, need commensurate periods"
                 )
-        if self._problem.drives and self.period is None:
-            periods = ", ".join(f"{signal.period:.6g}" for signal in self._problem.signals)
+        if (
+            excitation.driven or excitation.turning or self._refinement.approximate
+        ) and self.period is None:
+            periods = ", ".join(f"{period:.6g}" for _, period in excitation.periods)
             raise ValueError(
-                f"{what} of a driven device needs one period for its drives and biases, "
-                f"and theirs are not commensurate: {periods}"
+                f"{what} needs one period for all biases and drives, with real leads or a driven "
+                f"device, and theirs are not commensurate: {periods}"
             )
+
+
+def _times(times: ArrayLike | None) -> Array:
+    if times is None:
+        raise ValueError("this observable depends on time; pass times")
+    return real_vector(times, "the times", copy=False)

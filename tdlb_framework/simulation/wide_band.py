@@ -1,68 +1,242 @@
-"""The energies that a bias reaches, and whether the Kwant leads have a band there."""
+"""Warns where Kwant leads that were frozen at one energy no longer stand for the real ones.
 
-from typing import NamedTuple
+Each check first asks the leads alone how much Σ changes, which is cheap. Only if that could
+matter does it solve the device with both kinds of lead, at a few energies. What it finds is kept
+on the junction, for windows rounded to a fifth of their size, so a sweep pays for few of them.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
+from ..checks.matrices import dense
 from ..checks.warnings import WideBandWarning, warn
-from ..engine.signals.sidebands import sidebands
-from ..engine.signals.signal import Signal
-from ..model.junction import parts
-from ..model.waveform import as_signal
+from ..engine.numerics.arrays import Array, dagger
+from ..engine.numerics.fermi import Exact
+from ..model.contacts import FrozenLead
+from ..model.junction import Junction, parts
+from . import reach
 from .conditions import Conditions
+from .excitation import Excitation
+from .in_energy import InEnergy
+from .nambu import charges_of
 
-_IGNORED_WEIGHT = 0.01  # of the sidebands on either side
-_THERMAL = 4.6  # βE at which the Fermi function is 1 %
-
-
-class Reach(NamedTuple):
-    """How far one lead's bias goes, each as (low, high)."""
-
-    extent: tuple[float, float]  # of V, with the 0 that precedes the switch-on
-    window: tuple[float, float]  # the energies over which the lead's occupation changes
+THRESHOLD = 0.05  # the relative error from which a warning is given
+_NEGLIGIBLE = THRESHOLD / 8  # a change of Σ/Γ that no resonance magnifies that far
+_LARGE = 2000  # orbitals, past which fewer energies are compared
+_CURE = "Keep the leads' bands with from_kwant(..., leads='exact')"
 
 
-def reach(signal: Signal | None, stop: float, mu: float, beta: float) -> Reach:
-    """The reach of a bias up to `stop`."""
-    low, high = signal.survey(stop, 2048) if signal and stop > 0 else (0.0, 0.0)
-    extent = low, high = min(low, 0.0), max(high, 0.0)
-    if signal and signal.period and stop > signal.onset:
-        try:
-            band = sidebands(signal, 1e-5)
-        except ValueError:
-            pass  # so many sidebands lie within the range of V
-        else:
-            # A weak drive acts through its first sidebands alone, however weak they are.
-            totals = band.weights.cumsum()
-            ignored = _IGNORED_WEIGHT * (totals[-1] - band.weights.max())
-            ends = totals.searchsorted([ignored, totals[-1] - ignored])
-            low, high = min(low, band.energies[ends[0]]), max(high, band.energies[ends[1]])
-    return Reach(extent, (float(mu + low - _THERMAL / beta), float(mu + high + _THERMAL / beta)))
-
-
-def warn_past_band_edges(sim: Conditions, stop: float) -> None:
-    """Warn of the first lead whose band does not hold every energy that is sent into it."""
-    leads, mu = sim.junction.leads, sim.mu
-    bands = {name: lead.band for name, lead in parts(sim.junction).frozen.items() if lead.band}
-    if not bands:
+def check_run(excitation: Excitation, stop: float) -> None:
+    """Warn if the currents up to `stop` involve energies at which the leads have changed."""
+    sim = excitation.sim
+    if not (frozen := frozen_leads(sim.junction)):
         return
-    signals = [as_signal(sim.bias[a], "a bias") if a in sim.bias else None for a in leads]
-    extents, windows = np.array([reach(each, stop, mu, sim.beta) for each in signals]).swapaxes(
-        0, 1
+    extents, windows = np.array([reach.of_bias(b, stop) for b in excitation.biases]).swapaxes(0, 1)
+    drives, (mus, betas) = reach.of_drives(excitation, stop), np.transpose(excitation.fillings)
+    low, high = (mus + windows[:, 0]).min() - drives, (mus + windows[:, 1]).max() + drives
+    if holes := charges_of(sim.junction) is not None:
+        low, high = min(low, -high), max(high, -low)
+    inelastic = drives > 0 or any(
+        b and (b.period or b.onset or b.period is None) for b in excitation.biases
     )
-    for index, lead in enumerate(leads):
-        if lead not in bands:
-            continue
+    centre = next((lead.energy for lead in frozen.values() if lead.energy is not None), 0.0)
+    thermal = 1 / betas.min()
+    window = tuple(
+        centre + _rounded(each - centre) for each in (low - 2 * thermal, high + 2 * thermal)
+    )
+    if window == (centre, centre):
+        return
+    shifts = tuple(0.0 if holes else _rounded(each) for each in extents.sum(axis=1))
+    phases = bool(inelastic or holes or len(shifts) == 1)
+    error = _kept(sim, _window_error, window, shifts, phases)
+
+    cause = f"the run reaches energies from {low:.4g} to {high:.4g}"
+    for index, name in enumerate(sim.junction.leads):
         # A lead's band moves with its bias, so it sees the others' relative to its own.
-        others = np.delete(extents, index, axis=0)
-        low = min(windows.min(), mu + others.min(initial=0) - extents[index, 1])
-        high = max(windows.max(), mu + others.max(initial=0) - extents[index, 0])
-        if low < bands[lead][0] or high > bands[lead][1]:
-            warn(
-                f"the bias reaches energies from {low:.4g} to {high:.4g}, past the band edge of "
-                f"lead {lead!r}, which is open from {bands[lead][0]:.4g} to {bands[lead][1]:.4g}. "
-                "The wide-band limit does not hold there; set mu to from_kwant's energy, "
-                "lower the bias, or see how far off it is with tdlb.check_wide_band",
-                WideBandWarning,
+        others = np.delete(extents + mus[:, None], index, axis=0)
+        below = (
+            min(low, others.min(initial=mus[index]) - extents[index, 1]) - reach.THERMAL * thermal
+        )
+        above = (
+            max(high, others.max(initial=mus[index]) - extents[index, 0]) + reach.THERMAL * thermal
+        )
+        if (
+            name not in frozen
+            or (error == 0 and frozen[name].exact)
+            or not (band := frozen[name].band)
+        ):
+            continue
+        if below < band[0] or above > band[1]:
+            inside = max(0.0, min(above, band[1]) - max(below, band[0]))
+            error = max(error, THRESHOLD, 1 - inside / (above - below) if above > below else 1.0)
+            cause = (
+                f"the run reaches energies from {below:.4g} to {above:.4g}, past the band edge of "
+                f"lead {name!r}, which is open from {band[0]:.4g} to {band[1]:.4g}"
             )
-            return
+            break
+    if error >= THRESHOLD:
+        apart = abs(mus.mean() - centre) > max(high - low, 4 * thermal) / 2
+        warn(
+            f"{cause}, but the leads were frozen at {centre:.4g}: currents may be off by about "
+            f"{error:.0%}. {_CURE}, or "
+            + (
+                "give from_kwant's energy and mu one value"
+                if apart
+                else "lower the bias or the frequency"
+            ),
+            WideBandWarning,
+        )
+
+
+def check_transmission(sim: Conditions, energies: Array) -> None:
+    """Warn if the transmission at these energies is not that of the real leads."""
+    frozen = frozen_leads(sim.junction)
+    if not frozen or all((energies == lead.energy).all() for lead in frozen.values()):
+        return
+    ordered = np.unique(energies)
+    chosen = ordered[np.unique(np.linspace(0, len(ordered) - 1, _count(sim)).round().astype(int))]
+    if (error := _kept(sim, _transmission_error, tuple(chosen.tolist()))) >= THRESHOLD:
+        warn(
+            f"the transmission from {ordered[0]:.4g} to {ordered[-1]:.4g} is off by about "
+            f"{error:.0%} of its largest value, as the leads are frozen at one energy. {_CURE}",
+            WideBandWarning,
+        )
+
+
+def check_density(excitation: Excitation, pick: Callable[[Array], Any], values: Array) -> None:
+    """Warn if `values`, for one spin, are spoilt by the Fermi sea of the frozen leads.
+
+    `pick` takes the error of the density on each orbital to that of the values.
+    """
+    sim = excitation.sim
+    if not frozen_leads(sim.junction) or not values.size:
+        return
+    largest = float(np.abs(values).max())
+    error = float(np.abs(pick(_kept(sim, _density_error, *excitation.fillings[0]))).max(initial=0))
+    if error > THRESHOLD * largest and error > 1e-3:
+        warn(
+            f"the density is off by about {error:.2g} for one spin, against a largest value of "
+            f"{largest:.2g}: it sums the whole Fermi sea, and frozen leads are right at one energy "
+            f"only. Its changes in time are not affected. {_CURE}",
+            WideBandWarning,
+        )
+
+
+def frozen_leads(junction: Junction) -> dict[str, FrozenLead]:
+    return {name: each.frozen for name, each in parts(junction).contacts.items() if each.frozen}
+
+
+def _rounded(value: float) -> float:
+    return value and math.copysign(1.2 ** round(math.log(abs(value), 1.2)), value)
+
+
+def _count(sim: Conditions) -> int:
+    return 16 if parts(sim.junction).size <= _LARGE else 3
+
+
+def _kept(sim: Conditions, error: Callable[..., Any], *arguments: Any) -> Any:
+    known = parts(sim.junction).memo.setdefault("wide band", {})
+    if (key := (error, *arguments)) not in known:
+        if len(known) > 1000:
+            known.clear()
+        known[key] = error(sim, *arguments)
+    return known[key]
+
+
+def _changes(junction: Junction, energies: Array, shifts: Sequence[float]) -> tuple[float, Array]:
+    """How far Σ has moved: at most, against Γ; and at each energy as the open channels feel it."""
+    contacts = parts(junction).contacts.values()
+    width = max(
+        np.linalg.norm(dagger(c.coupling) @ c.coupling) for c in contacts if hasattr(c, "coupling")
+    )
+    largest, felt = 0.0, np.zeros(len(energies))
+    for contact, shift in zip(contacts, shifts, strict=True):
+        frozen = contact.frozen
+        if frozen and frozen.exact and frozen.energy is not None:
+            band = frozen.exact
+            sigmas = band.self_energy(np.append(frozen.energy, energies - shift))
+            changes, gamma = (
+                sigmas[1:] - sigmas[0],
+                dense(frozen.gamma[band.orbitals][:, band.orbitals]),
+            )
+            largest = max(
+                largest,
+                np.linalg.norm(changes, axis=(1, 2)).max()
+                / (np.linalg.norm(gamma) or width or 1.0),
+            )
+            if gamma.any():
+                seen = np.linalg.norm(gamma @ changes @ gamma, axis=(1, 2))
+                felt = np.maximum(felt, seen / np.linalg.norm(gamma @ gamma @ gamma))
+    return float(largest), felt
+
+
+def _compared(sim: Conditions, energies: Array, shifts: Sequence[float]) -> tuple[Array, Array]:
+    """|T − T_exact| and the larger of the two, at each energy, between the leads where most."""
+    between = 1 - np.eye(len(shifts))
+    ours = InEnergy(sim.junction).transmission(energies) * between
+    exact = InEnergy(sim.junction, thawed=True).transmission(energies, shifts) * between
+    return np.abs(ours - exact).max(axis=(1, 2)), np.maximum(ours, exact).max(axis=(1, 2)) + 1e-24
+
+
+def _window_error(
+    sim: Conditions, window: tuple[float, float], shifts: tuple[float, ...], phases: bool
+) -> float:
+    """The relative error of a current carried by this window; 0 if Σ hardly changes in it.
+
+    A steady current needs the transmission only. Others need the `phases` of reflection too.
+    """
+    if _changes(sim.junction, np.array(window), shifts)[0] < _NEGLIGIBLE:
+        return 0.0
+    count = _count(sim)
+    energies = np.unique(window[0] + (window[1] - window[0]) * (np.arange(count) + 0.5) / count)
+    deviation, size = _compared(sim, energies, shifts)
+    error = max(deviation.sum() / size.sum(), 1e-12)
+    return float(
+        min(
+            1.0, max(error, 2 * _changes(sim.junction, energies, shifts)[1].mean() if phases else 0)
+        )
+    )
+
+
+def _transmission_error(sim: Conditions, energies: tuple[float, ...]) -> float:
+    grid, shifts = np.array(energies), [0.0] * len(sim.junction.leads)
+    if _changes(sim.junction, grid, shifts)[0] < _NEGLIGIBLE:
+        return 0.0
+    deviation, size = _compared(sim, grid, shifts)
+    return float(deviation.max() / size.max())
+
+
+def _density_error(sim: Conditions, mu: float, beta: float) -> Array:
+    """The equilibrium density with frozen leads less that with the real ones, on each orbital.
+
+    It is 2 Re Σ_l w_l [G − G_exact](μ + iν_l) over a few poles of the Fermi function, with
+    G − G_exact = G_exact (Σ_frozen − Σ) G.
+    """
+    ours, exact = InEnergy(sim.junction), InEnergy(sim.junction, thawed=True)
+    contacts, total = list(parts(sim.junction).contacts.values()), np.zeros(ours.resolvent.size)
+    scale = max(abs(lead.gamma).max() for lead in frozen_leads(sim.junction).values()) + ours.scale
+    poles = Exact(beta).poles(0.1, 0.003 * scale, scale + abs(mu))
+    energies = mu + 1j * poles.rates
+    try:
+        thawed = exact.off_axis(energies)
+    except ValueError:  # a function that is not causal has no Fermi sea to compare with
+        return total
+    for z, weight, frozen, real in zip(
+        energies, poles.weights, ours.off_axis(energies), thawed, strict=True
+    ):
+        adjoint = ours.resolvent.factorised(z.conjugate(), [dagger(each) for each in frozen])
+        green = exact.resolvent.factorised(z, real)
+        for contact, band, sigma in zip(contacts, exact.bands, real, strict=True):
+            if band and contact.frozen:
+                constant = -0.5j * contact.frozen.gamma + (
+                    0 if contact.shift is None else contact.shift
+                )
+                change = dense(constant[band.orbitals][:, band.orbitals]) - sigma
+                left, right = (
+                    ours.resolvent.columns(band.orbitals, m) for m in (change, np.eye(len(change)))
+                )
+                total += 2 * weight * (green(left) * adjoint(right).conj()).sum(axis=1).real
+    return total

@@ -157,7 +157,6 @@ def test_barely_doped_graphene_is_right_but_warns():
         (chain(), 2.5, "no open channel"),
         (chain(), 2.0, "no wide-band limit"),
         (chain(), -2 + 1e-9, "band edge"),
-        (self_energy_lead(lambda energy, args: [[0.3]]), 0, "no open channel"),
         (self_energy_lead(lambda energy, args: [[0.3j]]), 0, "retarded"),
         (self_energy_lead(lambda energy, args: [[np.nan]]), 0, "NaN"),
     ],

@@ -25,7 +25,13 @@ H, GAMMA = np.array([[0, 1], [1, 0]]), {"L": np.diag([1, 0]), "R": np.diag([0, 1
         ((H, {}), "at least one lead"),
         ((H, GAMMA, [[0, 0]]), "one row for each of the 2 orbitals"),
         ((H, GAMMA, None, 0), "spin_degeneracy is 0"),
-        ((sparse.eye_array(50_000), GAMMA), "50,000 orbitals and the limit is 20,000.* GiB"),
+        (
+            (np.broadcast_to(0, (50_000,) * 2), GAMMA),
+            "50,000 orbitals and the limit is 20,000.* GiB",
+        ),
+        (([[0, -1, 0], [0, 0, -1], [0, 0, 1e10]], GAMMA), "Hamiltonian is not Hermitian"),
+        ((sparse.csr_array([[1e15, -1], [-1.1, 0]]), GAMMA), "Hamiltonian is not Hermitian"),
+        (([[1, 3e-7], [0, 0.5]], GAMMA), "Hamiltonian is not Hermitian"),
     ],
 )
 def test_a_bad_junction_is_refused(arguments, message):

@@ -11,7 +11,7 @@ from cases import bands, random_junction
 import tdlb_framework as tdlb
 from tdlb_framework.files import access
 from tdlb_framework.files.matrices import read_matrix
-from tdlb_framework.model.junction import FrozenLead
+from tdlb_framework.model.contacts import FrozenLead
 
 CSV = "time,voltage\n0,0.25\n0.5,-1.5\n1.25,0.002\n"
 SAMPLES = [[0, 0.5, 1.25], [0.25, -1.5, 0.002]]
@@ -208,7 +208,7 @@ def test_python_objects_are_never_loaded(tmp_path, name, write):
 
 def test_a_saved_junction_is_exactly_the_same(tmp_path):
     random = random_junction(1, leads=["source", "Ω", "gate"])
-    gamma = {**random.gamma, "Ω": FrozenLead(random.gamma["Ω"], (-2.0, np.inf))}
+    gamma = {**random.gamma, "Ω": FrozenLead(random.gamma["Ω"], find_band=(-2.0, np.inf))}
     junction = tdlb.Junction(random.hamiltonian, gamma, np.arange(8).reshape(4, 2), 1)
     tdlb.save_junction(junction, tmp_path / "j.nc")
     loaded = tdlb.load_junction(tmp_path / "j.nc")
@@ -233,8 +233,8 @@ def test_a_saved_junction_is_not_overwritten_unasked(tmp_path):
 def test_newer_damaged_and_foreign_junction_files_are_refused(tmp_path):
     junction = random_junction(1)
     tdlb.save_junction(junction, tmp_path / "j.nc")
-    xr.load_dataset(tmp_path / "j.nc").assign_attrs(format_version=2).to_netcdf(tmp_path / "new.nc")
-    with pytest.raises(ValueError, match=r"format version 2.*upgrade"):
+    xr.load_dataset(tmp_path / "j.nc").assign_attrs(format_version=9).to_netcdf(tmp_path / "new.nc")
+    with pytest.raises(ValueError, match=r"format version 9.*upgrade"):
         tdlb.load_junction(tmp_path / "new.nc")
     content = (tmp_path / "j.nc").read_bytes()
     altered = content.replace(junction.hamiltonian[0, 0].real.tobytes(), np.float64(7).tobytes())

@@ -1,15 +1,16 @@
 """The comparison with exact Kwant leads, and the warning at a band edge."""
 
-import pickle
+import re
 import warnings
 
 import kwant
 import numpy as np
 import pytest
-from kwant_systems import CHAIN, chain, graphene, kwant_transmission, three_terminal
+from kwant_systems import CHAIN, SQUARE, chain, graphene, kwant_transmission, three_terminal, wire
 from matplotlib.figure import Figure
 
 import tdlb_framework as tdlb
+from tdlb_framework.simulation import wide_band
 
 
 def check(junction, bias, **options):
@@ -96,7 +97,6 @@ def test_a_bias_or_a_sideband_past_the_band_edge_warns(bias):
     ("make", "message"),
     [
         (lambda: tdlb.Junction([[0]], {"L": [[1]], "R": [[1]]}), "no Kwant leads"),
-        (lambda: pickle.loads(pickle.dumps(tdlb.from_kwant(chain()))), "pickled"),
         (lambda: tdlb.from_kwant(chain().finalized().precalculate()), "precalculated"),
         (lambda: tdlb.from_kwant(chain(directions=[1])), "one lead"),
     ],
@@ -104,3 +104,100 @@ def test_a_bias_or_a_sideband_past_the_band_edge_warns(bias):
 def test_a_junction_without_exact_leads_is_refused(make, message):
     with pytest.raises(ValueError, match=message):
         check(make(), {})
+
+
+def estimate(measure):
+    """The share or the size that a WideBandWarning gives, and the result."""
+    with pytest.warns(tdlb.WideBandWarning, match="leads='exact'") as seen:
+        result = measure()
+    size, percent = re.search(r"about ([\d.e-]+)(%?)", str(seen[0].message)).groups()
+    return float(size) / (100 if percent else 1), result
+
+
+STRIP = wire(SQUARE, [(y,) for y in range(6)], 8, 0, [-1, -1]).finalized()
+CAVITY = chain(levels=[0, 1.2, 0, 0, 0, 0, 0, 1.2, 0]).finalized()
+
+
+@pytest.mark.parametrize(
+    ("system", "energy", "mu", "bias"),
+    [(STRIP, 0, -3.0, 1e-5), (STRIP, -3.0, 0, 1e-5), (CAVITY, -1, -1, 1.0)],
+)
+def test_the_warning_gives_the_size_of_the_error_in_a_current(system, energy, mu, bias):
+    def current(junction):
+        return tdlb.Simulation(junction, {"L": bias}, beta=np.inf, mu=mu, tol=1e-3).measure(
+            "dc_current"
+        )[0]
+
+    said, got = estimate(lambda: current(tdlb.from_kwant(system, energy)))
+    energies = mu + bias * (np.arange(60) + 0.5) / 60
+    if system is CAVITY:
+        right = current(tdlb.from_kwant(system, leads="exact"))
+    else:
+        right = bias / np.pi * kwant_transmission(system, energies[0])[1, 0]
+    error = abs(got - right) / max(got, right)
+    assert error / 2 < said < 10 * error
+
+
+def test_transmission_warns_away_from_the_energy_of_the_leads_only():
+    sim = tdlb.Simulation(tdlb.from_kwant(STRIP, -1.0), {}, beta=np.inf, mu=-1.0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        sim.measure("transmission", energies=[-1.001, -1.0])
+    said, got = estimate(lambda: sim.measure("transmission", energies=[2.9]).values)
+    right = kwant_transmission(STRIP, 2.9)[1, 0]
+    assert said == pytest.approx(abs(got[0, 1, 0] - right) / max(right, got[0, 1, 0]), abs=0.01)
+
+
+def test_a_fast_drive_warns_and_is_checked_and_a_slow_tall_one_is_quiet():
+    junction = tdlb.from_kwant(chain(), -1.0)
+
+    def driven(omega):
+        drive = [
+            (
+                tdlb.local_gate(junction, CHAIN(0)),
+                tdlb.waveform("harmonic", amplitude=1, omega=omega),
+            )
+        ]
+        return tdlb.Simulation(junction, {}, beta=np.inf, mu=-1, drive=drive, tol=1e-3)
+
+    assert estimate(lambda: driven(4.5).measure("dc_current"))[0] > 0.5
+    with pytest.warns(tdlb.WideBandWarning):
+        assert tdlb.check_wide_band(driven(4.5), plot=False).energy.max() > 3.5
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        driven(0.03).measure("dc_current")
+
+
+@pytest.mark.parametrize("mu", [-1.0, -1.8])
+def test_the_density_beside_a_lead_warns_with_its_error(mu):
+    junction = tdlb.from_kwant(chain(levels=[0] * 5), mu, spin_degeneracy=1)
+    sim = tdlb.Simulation(junction, {}, beta=np.inf, mu=mu)
+    said, got = estimate(lambda: sim.measure("density", [0.0]))
+    assert said == pytest.approx(float(abs(got - np.arccos(-mu / 2) / np.pi).max()), rel=0.2)
+
+
+@pytest.mark.parametrize(
+    "bias",
+    [
+        0.02,
+        tdlb.waveform("harmonic", amplitude=0.01, omega=0.05),
+        tdlb.waveform("gaussian", amplitude=0.02, center=60, width=20),
+    ],
+)
+@pytest.mark.parametrize(("system", "mu"), [(CAVITY, -1.0), (STRIP, -1.1)])
+def test_a_small_bias_at_the_energy_of_the_leads_is_quiet(system, mu, bias):
+    sim = tdlb.Simulation(tdlb.from_kwant(system, mu), {"L": bias}, beta=200, mu=mu, tol=1e-3)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert abs(sim.measure("current", [50.0, 100.0])).max() > 0
+
+
+def test_a_sweep_compares_the_leads_a_few_times_only(monkeypatch):
+    compared, original = [], wide_band._compared
+    monkeypatch.setattr(wide_band, "_compared", lambda *a: compared.append(a) or original(*a))
+    junction = tdlb.from_kwant(chain())
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", tdlb.WideBandWarning)
+        for bias in np.linspace(0.3, 0.6, 100):
+            tdlb.Simulation(junction, {"L": bias}, beta=200).measure("dc_current")
+    assert 0 < len(compared) < 10

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import optimize
 
 from ...engine.numerics.arrays import Array, dagger
-from .leads import Lead, level_width
+from .leads import KwantLead, level_width
 
 _MOMENTA = np.linspace(-np.pi, np.pi, 48, endpoint=False)
 # Bands closer than this share of the hopping touch, as at a Dirac point.
@@ -16,7 +16,7 @@ _TOUCHING = 1e-6
 _CLOSED = 1e-4
 
 
-def open_range(lead: Lead, energy: float) -> tuple[float, float] | None:
+def open_range(lead: KwantLead, energy: float) -> tuple[float, float] | None:
     """The widest (low, high) around `energy` in which a channel is open throughout.
 
     None if the lead has no band edge, or does not reveal it.
@@ -71,7 +71,7 @@ def _extremum(bands: Callable[[float], Array], samples: Array, n: int, sign: int
     return float(sign * best)
 
 
-def _search_edge(lead: Lead, energy: float, direction: int) -> float:
+def _search_edge(lead: KwantLead, energy: float, direction: int) -> float:
     """Step outwards until the lead closes, then bisect.
 
     The steps are a tenth of the distance covered, so a gap narrower than that can be missed.

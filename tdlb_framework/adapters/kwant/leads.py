@@ -1,16 +1,20 @@
 """The self-energy of a Kwant lead, and whether it has a wide-band limit."""
 
-import itertools
 import warnings
 from collections.abc import Mapping
+from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
 from scipy import linalg
+from scipy.sparse.csgraph import connected_components
 
 from ...checks.inputs import hermitian_matrix
+from ...checks.matrices import Matrix, embedded, entries, from_entries
 from ...checks.warnings import WideBandWarning, warn
 from ...engine.numerics.arrays import EPS, Array, dagger
+from ...model.lead import Lead, band_of
 from .importing import import_kwant
 
 # Kwant's and a user's ways of saying that Σ does not exist at an energy.
@@ -22,6 +26,9 @@ _LARGE, _DIVERGENT = 1e2, 1e3
 # the square-root threshold of one subband among others. It admits no outer band edge, and no
 # stray value, which Kwant returns where many of a lead's modes are degenerate.
 _STEADY = {1e-6: 0.05, 1e-9: 0.002}
+_SMOOTH = 1000  # a relative slope below which no singularity is near, and one step settles it
+# Steps, in units of the hopping, away from an energy at which Σ does not exist.
+_NUDGES = (0, 1e-7, 1e-5, 1e-3, 1e-2, 3e-2)
 # The share of Γ that may be removed as rounding; at a subband threshold it reaches √ε.
 _ROUNDING = 2e-7
 
@@ -36,7 +43,7 @@ def level_shift(self_energy: Array) -> Array:
     return (self_energy + dagger(self_energy)) / 2
 
 
-class Lead:
+class KwantLead:
     """A finalized Kwant lead of any kind, with its parameters fixed.
 
     Attributes
@@ -80,6 +87,40 @@ class Lead:
                 return np.atleast_2d(np.asarray(sigma, dtype=complex)), None
             return np.asarray(modes.selfenergy(), dtype=complex), modes.nmodes
 
+    def exact(self, size: int) -> Lead | None:
+        """The lead at all energies, on a device of `size` orbitals; None if it is precalculated."""
+        if self.frozen:
+            return None
+        if self.cell is None or self.hopping is None:
+            return Lead(partial(self.on_device, size))
+        rows, columns, values = entries(self.hopping)
+        contact = from_entries(rows, self.orbitals[columns], values, (len(self.cell), size))
+        hopping = np.pad(self.hopping, ((0, 0), (0, len(self.cell) - self.hopping.shape[1])))
+        return Lead.periodic(self.cell, hopping, contact)
+
+    def band(self, size: int) -> Any:
+        """What a frozen lead is compared with: a `Band`, the like of one, or None."""
+        if self.cell is None and not self.frozen:
+            return _AsGiven(self, size)
+        exact = self.exact(size)
+        return exact and band_of(exact)
+
+    def joined(self) -> tuple[Array, ...]:
+        """The pairs of its `orbitals` between which the lead has a way, as two arrays."""
+        size = len(self.orbitals)
+        if self.cell is None or self.hopping is None:
+            sigma = self.try_self_energy(0.0)
+            return np.nonzero(
+                np.ones((size, size)) if sigma is None else np.abs(sigma) > 1e-12 * self.scale
+            )
+        links = self.cell != 0
+        links[:, :size] |= self.hopping != 0
+        groups = connected_components(links, directed=False)[1][:size]
+        return np.nonzero(groups[:, None] == groups)
+
+    def on_device(self, size: int, energy: float) -> Matrix:
+        return embedded(self.self_energy(energy)[0], self.orbitals, size)
+
     def try_self_energy(self, energy: float) -> Array | None:
         """Σ, or None where it does not exist."""
         try:
@@ -97,40 +138,39 @@ class Lead:
         return _norm(sigma) > _DIVERGENT * self.scale and widths[0] < -_ROUNDING * widths[-1]
 
     def wide_band_limit(self, energy: float) -> tuple[Array, Array]:
-        """Γ and the level shift at `energy`, or a ValueError that says why there are none."""
+        """Γ and the level shift at `energy`, or a ValueError that says why there are none.
+
+        A lead with no open channel has Γ = 0.
+        """
         try:
             sigma, channels = self.self_energy(energy)
         except UNDEFINED as error:
-            raise self._refusal(energy, f"its self-energy cannot be computed ({error})") from error
+            raise self.refusal(energy, f"its self-energy cannot be computed ({error})") from error
         if sigma.shape != (len(self.orbitals),) * 2:
             raise ValueError(
                 f"the self-energy of lead {self.name!r} has shape {sigma.shape}, but its "
                 f"interface has {len(self.orbitals)} orbitals"
             )
         if not np.isfinite(sigma).all():
-            raise self._refusal(energy, "its self-energy is NaN or infinite")
+            raise self.refusal(energy, "its self-energy is NaN or infinite")
         size = _norm(sigma)
         widths, vectors = np.linalg.eigh(level_width(sigma))
         closed = channels == 0 or np.abs(widths).max(initial=0) <= 1e-11 * size
-        if size and self.diverges(sigma) and channels != 0:
-            raise self._refusal(
+        if size and self.diverges(sigma):
+            raise self.refusal(
                 energy,
                 f"its self-energy diverges (it is {size:.2g}), as graphene's does at the Dirac "
                 "point",
             )
         if closed:
-            raise ValueError(
-                f"lead {self.name!r} has no open channel at energy {energy:g}, and so no wide-band "
-                f"limit: it is in a gap or outside the band; choose an energy inside its band, or "
-                f"{self._by_hand()}"
-            )
+            return 0 * sigma, level_shift(sigma)
         self._require_steady(energy, sigma)
 
         kept = widths > max(64 * EPS * size, -4 * widths[0])
         if channels is not None:
             kept[:-channels] = False
         if widths[0] < -_ROUNDING * widths[-1] or (widths[~kept] > 4 * _ROUNDING * size).any():
-            raise self._refusal(
+            raise self.refusal(
                 energy,
                 f"Γ = i(Σ − Σ†) is not positive, or is lost in rounding (its eigenvalues run from "
                 f"{widths[0]:.3g} to {widths[-1]:.3g}); Σ must be the retarded self-energy",
@@ -139,7 +179,7 @@ class Lead:
             warn(
                 f"the self-energy of lead {self.name!r} at energy {energy:g} is "
                 f"{size / self.scale:.0f} times its hopping, so the wide-band limit holds only "
-                f"for biases far below {self.scale**2 / size:.1g}; see tdlb.check_wide_band",
+                f"for biases far below {self.scale**2 / size:.1g}; use leads='exact'",
                 WideBandWarning,
             )
         coupling = vectors[:, kept] * np.sqrt(widths[kept])
@@ -158,27 +198,55 @@ class Lead:
             raise
 
     def _require_steady(self, energy: float, sigma: Array) -> None:
-        for (step, share), sign in itertools.product(_STEADY.items(), (-1, 1)):
+        for (step, share), sign in product(_STEADY.items(), (-1, 1)):
             nearby = self.try_self_energy(energy + sign * step * self.scale)
-            if nearby is not None and (
-                _norm(nearby - sigma) > share * _norm(sigma)
-                or _norm(level_width(nearby - sigma)) > share * _norm(level_width(sigma))
-            ):
-                raise self._refusal(
+            if nearby is None:
+                continue
+            change = max(
+                _norm(nearby - sigma) / _norm(sigma),
+                _norm(level_width(nearby - sigma)) / _norm(level_width(sigma)),
+            )
+            if change < _SMOOTH * step:
+                return
+            if change > share:
+                raise self.refusal(
                     energy,
                     f"its self-energy changes by more than {share:.1%} within "
                     f"{step * self.scale:.1g} of that energy, as at a band edge, a flat band or a "
                     "surface state",
                 )
 
-    def _refusal(self, energy: float, reason: str) -> ValueError:
+    def refusal(self, energy: float, reason: str) -> ValueError:
         return ValueError(
-            f"lead {self.name!r} has no wide-band limit at energy {energy:g}: {reason}; "
-            f"choose another energy, or {self._by_hand()}"
+            f"lead {self.name!r} has no wide-band limit at energy {energy:g}: {reason}. Keep its "
+            'band with leads="exact", choose another energy, or set Γ by hand with '
+            f"contacts={{{self.name!r}: tdlb.Contact(where, gamma), ...}}"
         )
 
-    def _by_hand(self) -> str:
-        return f"set Γ by hand with contacts={{{self.name!r}: tdlb.Contact(where, gamma), ...}}"
+
+class _AsGiven:
+    """A lead's own function, called as it is: to stand in for it, it need not be causal."""
+
+    periodic = None
+
+    def __init__(self, lead: KwantLead, size: int) -> None:
+        self._lead, self._size, self._order = lead, size, np.argsort(lead.orbitals)
+        self.orbitals = lead.orbitals[self._order]
+
+    def self_energy(self, energies: Array) -> Array:
+        return np.array(
+            [self._near(e)[np.ix_(self._order, self._order)] for e in energies.tolist()]
+        )
+
+    def realise(self, *demands: Any) -> Any:
+        return band_of(Lead(partial(self._lead.on_device, self._size))).realise(*demands)
+
+    def _near(self, energy: float) -> Array:
+        for nudge in _NUDGES:
+            sigma = self._lead.try_self_energy(energy + nudge * self._lead.scale)
+            if sigma is not None and not self._lead.diverges(sigma):
+                return sigma
+        return np.zeros((len(self.orbitals),) * 2, complex)  # it does not conduct there
 
 
 def _norm(matrix: Array) -> float:

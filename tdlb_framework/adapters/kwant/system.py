@@ -6,16 +6,19 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import linalg
+from scipy import sparse
 
-from ...checks.inputs import hermitian_matrix, real_number, square_matrix
-from ...checks.limits import require_orbitals
+from ...checks.inputs import hermitian_matrix, real_number, real_vector, square_matrix
+from ...checks.matrices import Matrix, embedded, entries
 from ...engine.numerics.arrays import Array
-from ...model.junction import FrozenLead, Junction
+from ...model.junction import Junction
+from ...model.matrix_function import Moving
 from ...model.sites import select, site_positions
-from .bands import open_range
+from .attaching import exact_leads, frozen_leads, lead_names
 from .importing import import_kwant
-from .leads import Lead
+from .leads import KwantLead
+from .motion import TIME, SystemMotion
+from .orbital_kinds import places_of, warn_of_pairing, warn_of_spin
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,15 +43,6 @@ class Contact:
             object.__setattr__(self, "where", tuple(self.where))
 
 
-@dataclass(frozen=True)
-class Source:
-    """What leads back to the exact system: H without level shifts, and the attached leads."""
-
-    hamiltonian: Any  # SciPy-sparse
-    leads: Mapping[str, Lead]
-    energy: float
-
-
 def from_kwant(
     system: Any,
     energy: float | None = None,
@@ -57,12 +51,14 @@ def from_kwant(
     names: Sequence[str | None] | None = None,
     contacts: Mapping[str, Contact] | None = None,
     level_shift: bool = True,
-    spin_degeneracy: float = 2,
+    spin_degeneracy: float | None = None,
+    leads: str = "wide_band",
+    charges: Any = None,
 ) -> Junction:
     """Make a junction from a Kwant Builder or finalized system.
 
-    Each attached lead gives Γ = i(Σ − Σ†) at `energy`. A lead that has no wide-band limit
-    there (a gap, a band edge, a flat band, graphene's Dirac point) raises ValueError.
+    By default each attached lead gives Γ = i(Σ − Σ†) at `energy`. A lead that has no wide-band
+    limit there (a band edge, a flat band, graphene's Dirac point) raises ValueError.
 
     Parameters
     ----------
@@ -70,7 +66,8 @@ def from_kwant(
     energy : number, default 0
         Where the leads are evaluated; normally the simulation's `mu`.
     params : mapping
-        The parameters of the system's value functions.
+        The parameters of the system's value functions. If they take `time` and it is left out,
+        the junction starts from H(0), and every simulation of it follows H(t).
     names : one name for each attached lead, in Kwant's order
         None leaves that lead out. By default two leads are "L" and "R" ("R" and "L" if the
         first runs to the right and the second to the left), and others "0", "1", ...
@@ -78,8 +75,12 @@ def from_kwant(
         A contact replaces the attached lead of the same name; any other is a further lead.
     level_shift : bool
         Add (Σ + Σ†)/2 to H, so that the transmission at `energy` is Kwant's.
-    spin_degeneracy : number
+    spin_degeneracy : number, default 2
         2, or 1 when the orbitals include the spin.
+    leads : "wide_band" or "exact"
+        "exact" keeps each attached lead's band, and needs no `energy`.
+    charges : +1 for an electron and −1 for a hole, for each orbital of a site or of the system
+        For a Bogoliubov-de Gennes system. A function of the site will do too.
 
     Returns
     -------
@@ -88,39 +89,56 @@ def from_kwant(
         one entry for each.
     """
     system = _finalized(system)
-    contacts = _checked_contacts(contacts)
-    attached = _attached_leads(system, names, contacts, energy is not None)
-    energy = 0.0 if energy is None else real_number(energy, "energy")
-    params = _checked_params(params, [system, *(system.leads[i] for i in attached.values())])
-
-    require_orbitals(system.graph.num_nodes)
+    if not isinstance(leads, str) or leads not in ("wide_band", "exact"):
+        raise ValueError(f"leads is {leads!r:.60}; it must be 'wide_band' or 'exact'")
+    contacts, every = _checked_contacts(contacts), lead_names(system, names)
+    confirmed = names is not None or energy is not None or leads == "exact"
+    attached = _attached_leads(every, contacts, confirmed)
+    params, moving = _checked_params(params, system, [system.leads[i] for i in attached.values()])
     bare, counts, _ = system.hamiltonian_submatrix(params=params, sparse=True, return_norb=True)
-    hamiltonian = hermitian_matrix(bare, "the Hamiltonian of the Kwant system").copy()
-    require_orbitals(len(hamiltonian), len(attached) + len(contacts))
-    orbitals = np.split(np.arange(len(hamiltonian)), np.cumsum(counts)[:-1])
-    sites = getattr(system, "sites", range(len(counts)))
-    scale = _energy_scale(hamiltonian)
+    hamiltonian = hermitian_matrix(bare, "the Hamiltonian of the Kwant system", keep_sparse=True)
+    starts, size = np.append(0, np.cumsum(counts)), hamiltonian.shape[0]
+    sites, scale = getattr(system, "sites", range(len(counts))), _energy_scale(hamiltonian)
 
-    leads: dict[str, Lead] = {}
-    gamma: dict[str, Any] = {}
-    source = Source(bare, leads, energy)
+    found = {}
     for name, number in attached.items():
-        interface = np.array([o for i in system.lead_interfaces[number] for o in orbitals[i]], int)
-        lead = leads[name] = Lead(system.leads[number], name, interface, params, scale)
-        width, shift = lead.wide_band_limit(energy)
-        gamma[name] = FrozenLead(
-            _embedded(width, interface, len(hamiltonian)), open_range(lead, energy), source
-        )
-        if level_shift:
-            np.add.at(hamiltonian, np.ix_(interface, interface), shift)
+        interface = _orbitals(starts, system.lead_interfaces[number])
+        found[name] = KwantLead(system.leads[number], name, interface, params, scale)
+    if leads == "exact":
+        gamma = exact_leads(found, size)
+    else:
+        gamma = frozen_leads(found, size, energy, level_shift, bool(contacts))
     for name, contact in contacts.items():
-        gamma[name] = _contact_width(contact, f"contact {name!r}", sites, orbitals)
+        gamma[name] = _contact_width(contact, f"contact {name!r}", sites, starts)
+    gamma = {name: gamma[name] for name in (*every, *gamma) if name in gamma}
 
-    order = [name for name in _lead_names(system, names) if name is not None and name in gamma]
-    gamma = {name: gamma[name] for name in (*order, *gamma)}
-    of_orbital = [site for site, count in zip(sites, counts, strict=True) for _ in range(count)]
-    known = of_orbital if hasattr(system, "sites") else None
-    return Junction(hamiltonian, gamma, site_positions(of_orbital), spin_degeneracy, sites=known)
+    positions, site_of = site_positions(sites), np.arange(len(counts)).repeat(counts)
+    junction = Junction(
+        Moving(hamiltonian, SystemMotion(system, params, starts)) if moving else hamiltonian,
+        gamma,
+        None if positions is None else positions[site_of],
+        2 if spin_degeneracy is None else spin_degeneracy,
+        sites=[sites[i] for i in site_of.tolist()] if hasattr(system, "sites") else None,
+        charges=None if charges is None else _charges(charges, sites, counts),
+    )
+    places = places_of(junction.positions, counts)
+    if junction.charges is None:
+        warn_of_pairing(hamiltonian, places, list(found.values()), system)
+    if spin_degeneracy is None:
+        warn_of_spin(places if junction.charges is None else places[junction.charges > 0])
+    return junction
+
+
+def _orbitals(starts: Array, sites: Iterable[int]) -> Array:
+    return np.array([orbital for i in sites for orbital in range(starts[i], starts[i + 1])], int)
+
+
+def _charges(charges: Any, sites: Sequence[Any], counts: Array) -> Array:
+    """One charge for each orbital."""
+    if callable(charges):
+        return np.concatenate([np.ravel(charges(site)) for site in sites])
+    values = real_vector(charges, "the charges")
+    return np.tile(values, len(counts)) if np.all(np.equal(counts, len(values))) else values
 
 
 def _finalized(system: Any) -> Any:
@@ -155,65 +173,41 @@ def _checked_contacts(contacts: Any) -> Mapping[str, Contact]:
     return contacts
 
 
-def _checked_params(params: Any, parts: Iterable[Any]) -> dict[str, Any]:
+def _checked_params(params: Any, system: Any, leads: list[Any]) -> tuple[dict[str, Any], bool]:
+    """The parameters at t = 0, and whether the system is to follow its `time` from there."""
     if params is not None and not isinstance(params, Mapping):
         raise TypeError(f"params must map parameter names to values, not {params!r:.60}")
     params = dict(params or {})
-    needed = {name for part in parts for name in getattr(part, "parameters", None) or ()}
+    in_leads = {name for lead in leads for name in getattr(lead, "parameters", None) or ()}
+    needed = in_leads | set(getattr(system, "parameters", None) or ())
+    moving = TIME in needed and TIME not in params
+    if moving and (TIME in in_leads or not hasattr(system, "onsites")):
+        raise ValueError(
+            "`time` is followed only in the scattering region of a Builder. Give a lead's voltage "
+            "as the simulation's bias, and other terms as drive=; params={'time': 0} freezes them"
+        )
+    if moving:
+        params[TIME] = 0.0
     if missing := sorted(needed - set(params)):
         example = ", ".join(f"{name!r}: ..." for name in missing)
         raise ValueError(
             f"the Kwant system is missing the parameter{'s' * (len(missing) > 1)} "
             f"{', '.join(map(repr, missing))}; pass params={{{example}}}"
         )
-    return params
-
-
-def _lead_names(system: Any, names: Sequence[str | None] | None) -> list[str | None]:
-    """One name, or None, for each attached lead."""
-    count = len(system.leads)
-    if names is None:
-        if count != 2:
-            return [str(number) for number in range(count)]
-        first, second = map(_heading, system.leads)
-        return ["R", "L"] if first > 0 > second else ["L", "R"]
-    if isinstance(names, str | Mapping | set) or not isinstance(names, Iterable):
-        raise TypeError(f'names must be a list such as ["L", "R"], not {names!r:.60}')
-    if len(names) != count:
-        raise ValueError(
-            f"names has {len(names)} entries, but the system has {count} attached leads; "
-            "give one name for each"
-        )
-    given = [name for name in names if name is not None]
-    if len(set(given)) < len(given):
-        raise ValueError(f"names {list(names)} gives two leads the same name; each needs its own")
-    return list(names)
-
-
-def _heading(lead: Any) -> float:
-    """The x component of the direction in which a lead runs; 0 if it is unknown."""
-    periods = getattr(getattr(lead, "symmetry", None), "periods", None)
-    if periods is None:
-        return 0.0
-    period = np.asarray(periods, dtype=float)[0]
-    return round(float(period[0] / np.linalg.norm(period)), 9)
+    return params, moving
 
 
 def _attached_leads(
-    system: Any,
-    names: Sequence[str | None] | None,
-    contacts: Mapping[str, Contact],
-    has_energy: bool,
+    every: list[str | None], contacts: Mapping[str, Contact], confirmed: bool
 ) -> dict[str, int]:
     """Kwant's number of each attached lead that is used, by name."""
-    every = _lead_names(system, names)
     used = {name: i for i, name in enumerate(every) if name is not None and name not in contacts}
     if not used and not contacts:
         raise ValueError(
             "the Kwant system has no leads; attach some, or pass "
             'contacts={"L": tdlb.Contact(where, gamma), ...}'
         )
-    if used and names is None and not has_energy and not set(contacts) <= set(every):
+    if used and not confirmed and not set(contacts) <= set(every):
         raise ValueError(
             f"it is unclear whether the contacts {list(contacts)} replace the attached leads "
             f"{every} or join them; pass energy= to keep the leads, or names={[None] * len(every)} "
@@ -222,33 +216,25 @@ def _attached_leads(
     return used
 
 
-def _energy_scale(hamiltonian: Array) -> float:
+def _energy_scale(hamiltonian: Matrix) -> float:
     """A typical hopping of the device; failing that, its largest level, or 1."""
-    rows, columns = np.nonzero(hamiltonian)
-    sizes = np.abs(hamiltonian[rows, columns])
+    rows, columns, values = entries(hamiltonian)
+    sizes = np.abs(values)
     hoppings = sizes[rows != columns]
     return float(hoppings.max() if len(hoppings) else sizes.max(initial=0)) or 1.0
 
 
-def _embedded(block: Array, orbitals: Array, size: int) -> Array:
-    matrix = np.zeros((size, size), complex)
-    np.add.at(matrix, np.ix_(orbitals, orbitals), block)
-    return matrix
-
-
-def _contact_width(
-    contact: Contact, what: str, sites: Sequence[Any], orbitals: list[Array]
-) -> Array:
-    """The (N, N) Γ of a hand-set contact. `orbitals` lists those of each site."""
+def _contact_width(contact: Contact, what: str, sites: Sequence[Any], starts: Array) -> Matrix:
+    """The (N, N) Γ of a hand-set contact. `starts` holds the first orbital of each site."""
     chosen = select(sites, contact.where, what)
-    support, size = np.concatenate([orbitals[i] for i in chosen]), sum(map(len, orbitals))
+    support, size = _orbitals(starts, chosen), starts[-1]
     what = f"gamma of {what}"
     if not callable(contact.gamma) and np.shape(contact.gamma) == (len(support),) * 2:
-        return _embedded(square_matrix(contact.gamma, what), support, size)
+        return embedded(square_matrix(contact.gamma, what), support, size)
     blocks: list[Array] = []
     for i in chosen:
         value = contact.gamma(sites[i]) if callable(contact.gamma) else contact.gamma
-        count = len(orbitals[i])
+        count = starts[i + 1] - starts[i]
         if isinstance(value, numbers.Number) or np.shape(value) == ():
             blocks.append(real_number(value, what) * np.eye(count))
         elif np.shape(value) == (count, count):
@@ -258,4 +244,4 @@ def _contact_width(
                 f"{what} has shape {np.shape(value)}; it must be a number, a {count} × {count} "
                 f"matrix for {sites[i]}, or a {len(support)} × {len(support)} one for the contact"
             )
-    return _embedded(linalg.block_diag(*blocks), support, size)
+    return embedded(sparse.block_diag(blocks), support, size)

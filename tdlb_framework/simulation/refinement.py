@@ -1,0 +1,109 @@
+"""Holds a result to `tol` across reductions: each finer one is judged by the one before."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ..checks.warnings import AccuracyWarning, warn
+from ..engine.numerics.arrays import Array
+from ..engine.problem.problem import Problem
+from ..engine.problem.requests import Estimate, Noise, Request, Transmission
+from ..model.contacts import FiniteBand
+from ..model.junction import parts
+from . import accuracy
+from .excitation import Excitation, doubt
+from .expansion import expansion
+from .extension import Fit, extended
+from .reduction import Reduction
+
+_FIT_STEP = 10**1.5  # between the accuracies of two fits that are compared
+_FINEST_FIT = 1e-10
+# The error of a result falls with that of its reduction, but only on average.
+_SAFETY = 5
+# Below this share of its natural scale, a result with fitted leads counts as vanishing.
+_FLOOR = 1e-9
+
+
+class Refinement:
+    """The reductions of one simulation.
+
+    Attributes
+    ----------
+    approximate : whether it has leads with a band
+    """
+
+    def __init__(self, excitation: Excitation) -> None:
+        self._excitation, self._sim = excitation, excitation.sim
+        contacts = parts(self._sim.junction).contacts.values()
+        self.approximate = any(isinstance(each, FiniteBand) for each in contacts)
+        self._exact: tuple[float, Reduction] | None = None
+
+    def first(self, stop: float) -> Reduction:
+        """The coarsest reduction that holds up to the time `stop`."""
+        return next(self._reductions(stop, stop))
+
+    def solve(
+        self,
+        ask: Callable[[Reduction], Request],
+        stop: float,
+        duration: float,
+        finish: Callable[[Reduction, Array], Array] | None = None,
+    ) -> Array:
+        """The answer to `tol`, with a warning of whatever casts doubt on it."""
+        sim, coarser, error = self._sim, None, 0.0
+        for reduction in self._reductions(stop, duration):
+            if coarser and reduction.error >= coarser[0]:
+                continue  # nothing finer was found
+            estimate = self._converged(reduction.problem, ask(reduction))
+            if finish:
+                estimate.values = finish(reduction, estimate.values)
+            error, signals = reduction.error * estimate.scale, reduction.problem.signals
+            if not reduction.error:
+                break
+            if coarser:
+                change = float(np.abs(estimate.values - coarser[1]).max(initial=0))
+                error = change * min(1.0, _SAFETY * reduction.error / coarser[0])
+                if change + np.abs(estimate.values).max(initial=0) <= _FLOOR * estimate.scale:
+                    error = 0.0
+                if error <= max(accuracy.allowed_error(estimate, sim.tol), estimate.rounding):
+                    break
+            coarser = reduction.error, estimate.values
+        if error:
+            estimate = replace(estimate, truncation=max(estimate.truncation, error))
+        accuracy.report(estimate, sim.tol)
+        for signal in signals:
+            if signal.gap and (reason := doubt(signal, sim.gate is not None)):
+                warn(reason, AccuracyWarning)
+        return estimate.values
+
+    def _reductions(self, stop: float, duration: float) -> Iterator[Reduction]:
+        """Ever finer ones, that hold up to the time `stop` in a run of this `duration`."""
+        sim, excitation = self._sim, self._excitation
+        if not self.approximate:
+            if self._exact is None or self._exact[0] < excitation.reach(stop):
+                model = extended(sim.junction, None, excitation.turning)
+                self._exact = excitation.reach(stop), Reduction(excitation, model, stop)
+            yield self._exact[1]
+            return
+        # Both are rounded, so that the points of a sweep share their fits.
+        if 0 < duration < math.inf:
+            duration = 4.0 ** math.ceil(math.log(duration, 4))
+        first = max(10.0 ** math.floor(math.log10(min(sim.tol, 1e-3)) + 1e-9), _FINEST_FIT)
+        for step in range(-1, 1 + math.ceil(math.log(first / _FINEST_FIT, _FIT_STEP) - 1e-9)):
+            fit = Fit(max(first / _FIT_STEP**step, _FINEST_FIT), duration, ((sim.mu, sim.beta),))
+            yield Reduction(excitation, extended(sim.junction, fit, excitation.turning), stop)
+
+    def _converged(self, problem: Problem, request: Request) -> Estimate:
+        sim = self._sim
+        first = 0.02 * min(sim.tol, 1e-4)
+        if (
+            sim.fermi == "auto"
+            or sim.poles is not None
+            or isinstance(request, Noise | Transmission)
+        ):
+            return accuracy.converge(problem, request, sim.tol, first)
+        return accuracy.converge_poles(
+            problem, request, sim.tol, first, sim.fermi, expansion(sim.fermi)
+        )
