@@ -1,271 +1,161 @@
-"""A device whose own Hamiltonian depends on time, solved in the site basis.
-
-With σ = ρ − 1/2, and A_l as in `transient.memory` but with the driven propagator,
-
-    dσ/dt = −i(H_eff σ − σ H_eff†) + (−i P W† + h.c.),    P = Σ_l w_l A_l
-
-On each panel the propagator is taken out. What remains is an integral for σ and a
-convolution with the Fermi kernel for P, so the fast poles do not limit the step.
-"""
+"""The equations of `evolution` for one problem: their initial state, and the walk through time."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from ..eigenbasis import transient
-from ..numerics import gauss_rules
-from ..numerics.arrays import EPS, Array, dagger, mix, side_by_side
-from ..numerics.fermi import decay
-from ..problem.problem import Basis, Problem, norm_bound
-from ..scattering.matrix import membership
-from ..signals.step_control import StepControl, require_steps
-from .propagator import Diverged, Propagator, Series, compact, taylor_coefficients
+from ..device.modes import Device
+from ..numerics.arrays import EPS, Array, dagger
+from ..numerics.fermi import Poles
+from ..problem.problem import Basis, Problem
+from ..signals.step_control import MAX_STEPS, require_steps
+from .doubling import Steps, longest_steps
+from .evolution import Evolution
+from .hamiltonian import Hamiltonian
+from .panels import Dynamics, Panels
+from .pieces import Piece, pieces
+from .poles import shortened
 
-ORDER = 32  # Gauss nodes on a panel
-_LONGEST_PHASE = 12.0  # ‖H‖ × length, past which the Taylor series loses digits
-_LONGEST_DAMPING = 5.0  # ‖Γ‖ × length, past which U⁻¹ does
-_CACHE_BYTES = 2**28  # for the propagators of one period
-
-
-@dataclass
-class State:
-    """σ of shape (N, N), and a_l = A_l − W/ν_l of shape (poles, N, channels)."""
-
-    density: Array
-    memory: Array
+_STRETCH_BYTES = 2**28  # of the maps that one stretch holds
+_TALL = 100  # a signal this far above ‖H_eff‖ is not followed adiabatically
+_PHASE_PER_STEP = 10.0
 
 
 @dataclass(frozen=True)
-class Panel:
-    """An accepted panel. Arrays are in the frame of its centre, but for `end_sources`."""
+class Stretch:
+    """Consecutive steps, with the evolution up to the start of each, and up to their `end`."""
 
-    start: float
+    steps: Steps
+    before: Evolution
+    after: Evolution
     end: float
-    propagator: Propagator
-    factors: Array  # u at the nodes and the end, (nodes + 1, channels)
-    sources: Array  # u* U⁻¹ W at the nodes
-    end_sources: Array  # the same, carried to the panel's end
-    amplitudes: Array  # u* U⁻¹ P at the nodes
-    density: Array  # σ at the start
+
+    def at(self, times: Array, rows: Array) -> Evolution:
+        """These rows of the evolution up to times within the stretch."""
+        panels = self.steps.panels
+        index, last = self.steps.within(times - panels.piece.start, rows)
+        return last.after_each(self.before, index, panels.dynamics.poles)
 
 
 class SiteEquations:
-    """The equations above. Energies are measured from `centre`, the middle of the spectrum.
+    """The equations, right to `accuracy` over a time `span`.
 
-    Times up to `horizon` can be reached. With `cycle`, the onset and the period of all
-    signals, the propagators of one period are kept. `lasting` sums their series to rounding,
-    as a long-time limit needs.
+    The Fermi kernel is resolved for lags up to `horizon`. With `poles`, only U and the memory
+    of those rates are followed.
     """
 
     def __init__(
         self,
         problem: Problem,
-        bases: Sequence[Basis],
-        horizon: float,
         accuracy: float,
-        cycle: tuple[float, float] | None = None,
-        lasting: bool = False,
+        span: float,
+        horizon: float = 0.0,
+        poles: Poles | None = None,
     ) -> None:
-        self.problem, self.bases, self.accuracy = problem, bases, accuracy
+        self.problem, self.accuracy = problem, accuracy
         self.coupling = np.hstack(problem.device.couplings)
-        self.member = membership(bases)
-        width = self.coupling @ dagger(self.coupling)
-        devices = (problem.initial, problem.device)
-        spectrum = np.concatenate([np.linalg.eigvalsh(d.hamiltonian) for d in set(devices)])
-        self.centre = float(spectrum.max() + spectrum.min()) / 2
-        self._static = []  # H_eff and its adjoint, before and after t = 0
-        for device in devices:
-            matrix = device.hamiltonian - 0.5j * width - self.centre * np.eye(len(width))
-            self._static.append((compact(matrix), compact(dagger(matrix))))
-        matrices = [matrix for matrix, _ in problem.drives]
-        self._series = Series(matrices, len(width), 0 if lasting else 1e-3 * accuracy)
+        ranks = [each.shape[1] for each in problem.device.couplings]
+        self.member = np.repeat(np.eye(len(ranks)), ranks, axis=1)
+        drives = [matrix for matrix, _ in problem.drives]
+        hamiltonian = Hamiltonian(problem.device.hamiltonian, self.coupling, drives, problem.mu)
+        self.rate = hamiltonian.radius + abs(hamiltonian.centre)
+        peaks = np.array([[signal.peak for _, signal in problem.drives]])
+        bias = max((signal.peak for signal in problem.biases if signal), default=0.0)
+        self.bandwidth = self.rate + hamiltonian.drive_norm(peaks) + bias + problem.quench or 1.0
+        self.poles = poles or self._poles(problem.slowest([self.basis], horizon or span))
+        biased = self.member[[bias is not None for bias in problem.biases]]
+        self.dynamics = Dynamics(hamiltonian, self.poles, biased, accuracy / span, poles is None)
+        self._steps_taken = 0
 
-        damping = norm_bound(width)
-        self._radius = float(np.ptp(spectrum) / 2 + damping / 2)
-        # A tall pulse shortens the panels where it acts; it need not shorten them all.
-        radius = self._radius + min(self._radius, sum(signal.peak for _, signal in problem.drives))
-        detuning = abs(self.centre - problem.mu) + problem.fermi.ripple
-        self.rule = gauss_rules.rule(ORDER)
-        self._reach = min(gauss_rules.reach(ORDER, accuracy / 100) / 2, _LONGEST_PHASE)
-        rate = max(
-            radius, (radius + detuning) / 2, damping * self._reach / _LONGEST_DAMPING, 1 / horizon
-        )
-        self.longest = self._reach / rate
-        self.poles = problem.fermi.poles(
-            accuracy, problem.slowest(bases, horizon), radius + detuning + problem.amplitude
-        )
-        self._tables: dict[float, tuple[Array, Array, Array]] = {}
-        self._recent: list[tuple[bool, Propagator]] = []
-        self._cycle, self._room = cycle, _CACHE_BYTES
-        self._repeating: dict[tuple[float, float], Propagator] = {}
+    @property
+    def basis(self) -> Basis:
+        return Basis(1.0, self.problem.device.modes, self.problem.initial.modes)
 
-    def state(self, density: Array, time: float = 0.0) -> State:
-        """The state with this ρ, and the memory of the undriven device at `time`."""
-        memory = transient.memory(self.problem, self.bases, self.poles, time, self.accuracy)
-        memory -= self.coupling / self.poles.rates[:, None, None]
-        return State(density - 0.5 * np.eye(len(density)), memory)
+    def _poles(self, slowest: float) -> Poles:
+        bandwidth = max(self.bandwidth, *(signal.peak for signal in self.problem.signals), 0.0)
+        poles = self.problem.fermi.poles(self.accuracy, slowest, bandwidth)
+        return shortened(poles, self.accuracy, bandwidth)
 
-    def equilibrium(self) -> State:
-        return self.state(
-            np.sum([b.weight * self.problem.density(b.initial) for b in self.bases], 0)
-        )
+    def equilibrium(self) -> Evolution:
+        """The state at t ≤ 0: from the modes, or from resolvents if they are ill-conditioned."""
+        problem, modes = self.problem, self.problem.initial.modes
+        if self.uses_modes:
+            half = problem.half_density(modes)
+            inverse = 1 / (self.poles.rates + 1j * (modes.energies[:, None] - problem.mu))
+            memory = np.tensordot(modes.right, inverse[:, :, None] * np.hstack(modes.inward)[:, None], 1)
+            return Evolution.state(half + dagger(half), memory)
+        unit = np.eye(len(self.coupling))
+        generator = 1j * (problem.initial.hamiltonian - problem.mu * unit)
+        generator += 0.5 * self.coupling @ dagger(self.coupling)
+        distances = np.abs(modes.energies - problem.mu)
+        poles = self._poles(distances[distances > 1e3 * EPS * modes.norm].min(initial=modes.norm))
+        half = np.zeros_like(generator)
+        for rate, weight in zip(poles.rates, poles.weights, strict=True):
+            half -= 1j * weight * np.linalg.inv(generator + rate * unit)
+        parts = [np.linalg.solve(generator + rate * unit, self.coupling) for rate in self.poles.rates]
+        return Evolution.state(half + dagger(half), np.stack(parts, axis=1))
 
-    def step_control(self, start: float, stop: float) -> StepControl:
-        signals = self.problem.signals if start >= 0 else []
-        return StepControl(
-            signals, start, stop, self.rule, self.longest, self.accuracy, tallest=self.poles.ceiling
-        )
+    @property
+    def uses_modes(self) -> bool:
+        """Whether the initial modes are good enough for the equilibrium."""
+        return 10 * EPS * self.problem.initial.modes.condition**2 < max(self.accuracy, 1e-13)
 
-    def stretches(self, start: float, stop: float) -> Iterator[tuple[float, float, float]]:
-        """Cuts [start, stop] into shift + [first, last], so that each period reuses the first."""
-        require_steps(stop - start, self.longest)
-        onset, period = self._cycle or (math.inf, 0.0)
-        span = period and period * math.ceil(4 * self.longest / period)
-        if not span or stop < onset + 1.2 * span:
-            yield 0.0, start, stop
-            return
-        if start < onset:
-            yield 0.0, start, onset
-        for count in range(math.ceil((stop - onset) / span - 1e-10)):
-            yield count * span, onset, min(onset + span, stop - count * span)
+    def identity(self) -> Evolution:
+        """The evolution over no time."""
+        size, channels = self.coupling.shape
+        memory = np.zeros((1, size, len(self.poles.rates), channels), complex)
+        unit, quadratic = np.eye(size, dtype=complex)[None], self.dynamics.quadratic
+        others = (memory, 0 * unit) if quadratic else (memory[:, :, :0], unit[:, :, :0])
+        return Evolution(np.zeros(1), np.zeros((1, channels)), unit, memory, *others)
 
-    def run(self, state: State, steps: StepControl, stop: float) -> Iterator[Panel]:
-        """Advance `state` to `stop` in place, yielding each panel before it is crossed."""
-        while steps.time < stop:
-            steps.propose(stop)
-            while True:
-                panel, error, response = self._attempt(state, steps)
-                if steps.judge(error, response) and panel:
-                    break
-            yield panel
-            self._cross(state, panel)
-            steps.accept(error)
+    def steps(self, start: float, stops: Array) -> Iterator[Steps]:
+        """Steps from `start`, with an end at each of the sorted `stops`."""
+        if start < 0:
+            for piece in pieces([], start, np.minimum(stops, 0.0), self.accuracy, math.inf):
+                yield from longest_steps(Panels(self._at_rest, piece), self.accuracy)
+        signals, tallest = self.problem.signals, self.poles.ceiling
+        for piece in pieces(signals, max(start, 0.0), stops, 0.1 * self.accuracy, tallest):
+            self._require_modest(piece)
+            for steps in longest_steps(Panels(self.dynamics, piece), self.accuracy):
+                self._steps_taken += steps.count
+                if self._steps_taken > MAX_STEPS:
+                    require_steps(piece.end - start, (piece.end - start) / self._steps_taken)
+                yield steps
 
-    def _attempt(self, state: State, steps: StepControl) -> tuple[Panel | None, float, bool]:
-        """The panel on offer, unless it fails; its error; and whether that is in the response."""
-        rule, length, switched_on = self.rule, steps.length, bool(steps.time >= 0)
-        phases, error = steps.phases()
-        biased = [a for a, bias in enumerate(self.problem.biases) if bias and switched_on]
-        # Errors in the drive add up from panel to panel, and its Taylor series must stay tame.
-        strict = min(0.1 * self.accuracy, 1e-9)
-        strengths, misfit = taylor_coefficients(rule, phases[:-1, len(biased) :], strict)
-        angles = phases[:, : len(biased)] @ self.member[biased]
-        angles += (self.problem.mu - self.centre) * length * np.append(rule.nodes, 1)[:, None]
-        factors = np.exp(1j * angles)
-        noise = 1024 * EPS * (1 + float(np.abs(angles).max(initial=0)))
-        error = max(
-            error,
-            misfit * self.accuracy / strict if misfit > steps.noise else 0,
-            rule.roughness(factors[:-1]) - noise,
-        )
-        phase_gain = (
-            np.abs(np.diff(phases[:-1, len(biased) :], axis=0)).sum() + self._radius * length
-        )
-        if phase_gain > 1.25 * self._reach:
-            error = max(error, 2 * steps.accuracy)
-        if error > steps.accuracy and not steps.smallest:
-            return None, error, False
-        try:
-            propagator = self._propagator(steps, strengths)
-        except Diverged:
-            if steps.smallest:
-                raise
-            return None, 2 * steps.accuracy, False
+    def _require_modest(self, piece: Piece) -> None:
+        swing = float(np.abs(piece.series[1:]).sum(axis=0).max(initial=0))
+        if swing > _TALL * self.rate:
+            require_steps(piece.length, _PHASE_PER_STEP / swing)
 
-        history, local, _ = self.table(propagator.length)
-        rates, weights = self.poles.rates, self.poles.weights
-        sources = propagator.sources * factors[:-1, None].conj()
-        tail = history @ (1 / rates)
-        past = mix(history, state.memory) + tail[:, None, None] * self.coupling
-        amplitudes = _apply(propagator.to_centre, past) + mix(local, sources)
-        # The real part of Σ w/ν diverges, and drops out of every observable.
-        pole_sum = 1j * np.sum(weights / rates).imag
-        amplitudes += (pole_sum - tail)[:, None, None] * sources
-        start = propagator.to_centre @ (
-            mix(weights[None], state.memory)[0] + pole_sum * self.coupling
-        )
-        mismatch = np.abs(mix(rule.at_start[None], amplitudes)[0] - start).max(initial=0)
-        scale = np.abs(self.coupling).max(initial=0) or 1.0
-        noise *= 1 + float(np.abs(amplitudes).max(initial=0)) / scale + float(np.abs(tail).max())
-        rough = max(rule.roughness(amplitudes), rule.roughness(sources))
-        error = max(error, rough / scale - noise)
-        if mismatch / scale - noise > steps.accuracy:
-            error = max(error, float(mismatch) / scale - noise)
-        if error > steps.accuracy and not steps.smallest:
-            return None, error, True
-        density = propagator.to_centre @ state.density @ dagger(propagator.to_centre)
-        end_sources = _apply(propagator.to_end, sources)
-        return (
-            Panel(
-                steps.time,
-                steps.end,
-                propagator,
-                factors,
-                sources,
-                end_sources,
-                amplitudes,
-                density,
-            ),
-            error,
-            True,
-        )
+    @cached_property
+    def _at_rest(self) -> Dynamics:
+        """The equations before t = 0."""
+        initial: Device = self.problem.initial
+        hamiltonian = Hamiltonian(initial.hamiltonian, self.coupling, [], self.problem.mu)
+        return replace(self.dynamics, hamiltonian=hamiltonian, biased=self.member[:0])
 
-    def _cross(self, state: State, panel: Panel) -> None:
-        propagator, rule, rates = panel.propagator, self.rule, self.poles.rates
-        weighted = panel.amplitudes * (-1j * propagator.length * rule.weights)[:, None, None]
-        gain = side_by_side(weighted) @ dagger(side_by_side(panel.sources))
-        density = panel.density + gain + dagger(gain)
-        state.density = propagator.to_end @ density @ dagger(propagator.to_end)
-        last = self.coupling * panel.factors[-1].conj()
-        memory = mix(self.table(propagator.length)[2], panel.end_sources[::-1] - last)
-        kernel_decay = decay(propagator.length * rates)
-        slow = np.abs(kernel_decay) > 0.01 * EPS
-        inverse = 1 / rates[slow, None, None]
-        carried = _apply(propagator.across, state.memory[slow] + inverse * self.coupling)
-        memory[slow] += kernel_decay[slow, None, None] * (carried - inverse * last)
-        state.memory = memory * panel.factors[-1]
+    def stretches(self, first: Evolution, start: float, stop: float) -> Iterator[Stretch]:
+        """The walk from `start` to `stop`, following on `first`: a state, or a map."""
+        for steps in self.steps(start, np.array([stop])):
+            piece, maps = steps.panels.piece, iter(steps)
+            most = max(2, _STRETCH_BYTES // first.bytes_each)
+            for done in range(0, steps.count, most):
+                count = min(most, steps.count - done)
+                before = first.empty(count)
+                for index in range(count):
+                    before[index : index + 1] = first
+                    first = next(maps).after(first, self.poles)
+                part = replace(steps, start=steps.start + done * steps.length, count=count)
+                reached = part.start + count * part.length
+                last = reached > piece.length - part.length / 2
+                yield Stretch(part, before, first, piece.end if last else piece.start + reached)
 
-    def table(self, length: float) -> tuple[Array, Array, Array]:
-        """For one length: w e^{−ντ} at the nodes, the convolution with K, and the moments."""
-        if length not in self._tables:
-            if len(self._tables) > 32:
-                self._tables.clear()
-            rule, poles = self.rule, self.poles
-            self._tables[length] = (
-                poles.weights * decay(length * rule.nodes[:, None] * poles.rates),
-                rule.singular(self.problem.fermi, length).matrix(),
-                rule.moments(poles, length),
-            )
-        return self._tables[length]
-
-    def _propagator(self, steps: StepControl, strengths: Array) -> Propagator:
-        """The propagator of the panel on offer. A still or repeating drive reuses earlier ones."""
-        switched_on, key = bool(steps.time >= 0), (steps.time, steps.length)
-        if key in self._repeating:
-            return self._repeating[key]
-        for was_on, propagator in self._recent:
-            same = abs(propagator.length - steps.length) <= 4 * EPS * abs(steps.time)
-            if was_on == switched_on and same and _equal(propagator.strengths, strengths):
-                return propagator
-        static = self._static[switched_on]
-        propagator = Propagator(
-            self._series, static, strengths, self.coupling, self.rule, steps.length
-        )
-        self._recent = [(switched_on, propagator), *self._recent[:2]]
-        if self._cycle and steps.time >= self._cycle[0]:
-            self._room -= propagator.nbytes + 2000
-            if self._room > 0:
-                self._repeating[key] = propagator
-        return propagator
-
-
-def _equal(first: Array, second: Array) -> bool:
-    return bool(np.abs(first - second).max(initial=0) <= 8 * EPS)
-
-
-def _apply(matrix: Array, stack: Array) -> Array:
-    """matrix @ stack, as one product."""
-    product = (matrix @ side_by_side(stack)).reshape(len(matrix), len(stack), stack.shape[2])
-    return np.ascontiguousarray(product.swapaxes(0, 1))
+    def across(self, first: Evolution, start: float, stop: float) -> Evolution:
+        """`first`, followed by the evolution from `start` to `stop`."""
+        for steps in self.steps(start, np.array([stop])):
+            for each in steps:
+                first = each.after(first, self.poles)
+        return first

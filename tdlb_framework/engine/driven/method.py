@@ -5,84 +5,135 @@ import math
 import numpy as np
 
 from ...checks.limits import require_memory
+from ..eigenbasis import transient
 from ..eigenbasis.method import evolve
-from ..numerics.arrays import EPS
+from ..numerics.arrays import EPS, Array, blocks
 from ..problem import requests
 from ..problem.problem import Problem
 from ..problem.quantities import Currents, Elements
-from ..problem.requests import Estimate, Noise, Request, Transmission, TwoTime
+from ..problem.requests import Estimate, InTime, Noise, Request, Transmission, TwoTime
 from ..problem.time_average import in_time
-from .contractions import measure
 from .equations import SiteEquations
-from .periodic_state import periodic_state
+from .evolution import Evolution
+from .periodic_state import Period
+from .readout import Readout, read
 from .two_time import green
 
-_BYTES_PER_ENTRY = 4000  # of H: the terms of a Taylor series, and ρ at the nodes of a panel
+_BYTES_PER_ENTRY = 600  # of a matrix (N, N + poles × channels): the maps that are held at once
+_STATES_BYTES = 2**28  # of the states of the periods that are read together
+# A long-time current is often far smaller than the currents it averages. A second run would
+# cost more than these digits do.
+_STEADY_MARGIN = 1e-3
 
 
 def solve(problem: Problem, request: Request, accuracy: float) -> Estimate:
-    """A quantity in time, its mean, or a two-time function."""
+    """A quantity in time, its mean, the noise, or a two-time function."""
+    if isinstance(request, Transmission):
+        raise NotImplementedError(
+            "a device with drive= has no static transmission; measure it without the drive"
+        )
+    size, channels = len(problem.device.hamiltonian), problem.device.channels
+    needed = _BYTES_PER_ENTRY * size * (size + 40 * channels)
+    require_memory(needed, f"following {size:,} orbitals in time", "use fewer")
     if isinstance(request, Noise):
         raise NotImplementedError(
             "noise is not supported with drive=; it takes constant and periodic lead "
             "biases, a gate and a quench"
         )
-    if isinstance(request, Transmission):
-        raise NotImplementedError(
-            "a device with drive= has no static transmission; measure it without the drive"
-        )
-    size = len(problem.device.hamiltonian)
-    require_memory(_BYTES_PER_ENTRY * size**2, f"following {size:,} orbitals in time", "use fewer")
     if isinstance(request, TwoTime):
         return _two_time(problem, request, accuracy)
     request = in_time(problem, request)
-    quantity, times, bases = request.quantity, request.times, problem.bases(accuracy)
-    accuracy = max(requests.amplitude_accuracy(problem, request, accuracy), 1e-14)
-    rounding = (
-        EPS
-        * quantity.gain
-        * (requests.magnification(bases) * (100 if problem.quench else 4) + 1000)
-    )
-    if request.steady:
-        assert problem.cycle is not None
-        onset, period = problem.cycle
-        # A drive may light a dark mode, so nothing bounds the narrowest width from below.
-        horizon = max(period, 1 / (accuracy * (problem.device.total_width or 1.0)))
-        equations = SiteEquations(problem, bases, horizon, accuracy, problem.cycle, lasting=True)
-        period = period or equations.longest
-        phases, index = np.unique((times - onset) % period, return_inverse=True)
-        state = periodic_state(equations, onset, period)
-        values = measure(equations, state, quantity, onset, onset + phases)[index]
-        if isinstance(quantity, Currents):
-            # The map over one period cannot resolve a width below the rounding of U.
-            fastest = problem.device.modes.norm + 2 * np.pi / problem.shortest_period
-            rounding += 8 * EPS * fastest * quantity.norm
-    else:
-        values = evolve(problem, bases, quantity, times[times <= 0], accuracy)
-        if len(later := times[times > 0]):
-            equations = SiteEquations(problem, bases, later[-1], accuracy, problem.cycle)
-            moved = measure(equations, equations.equilibrium(), quantity, 0.0, later)
-            values = np.concatenate([values, moved])
+    accuracy = requests.amplitude_accuracy(problem, request, accuracy)
+    accuracy = max(accuracy * (_STEADY_MARGIN if request.steady else 1), 1e-14)
+    readout, values = (_steady if request.steady else _transient)(problem, request, accuracy)
     values = request.reduce(values)
+    equations, quantity = readout.equations, request.quantity
+    span = math.inf if request.steady else max(float(request.times[-1]), 0.0)
+    rounding = EPS * readout.gain * (1000 + _magnification(equations))
+    # Rounding of U acts as a rate of loss or gain in every mode.
+    leak = 8 * EPS * (equations.bandwidth + 2 * np.pi / problem.shortest_period)
+    lasting = leak * _lifetime(problem, span) * readout.gain
+    rounding += min(leak * quantity.norm, lasting) if isinstance(quantity, Currents) else lasting
     rounding += requests.drift(problem, request, values)
-    truncation = quantity.gain * accuracy if problem.amplitude else 0.0
+    truncation = readout.gain * accuracy if problem.amplitude else 0.0
     return Estimate(values, truncation, rounding, quantity.gain)
 
 
+def _transient(problem: Problem, request: InTime, accuracy: float) -> tuple[Readout, Array]:
+    times, quantity = request.times, request.quantity
+    stop = max(float(times[-1]), 0.0)
+    equations = SiteEquations(problem, accuracy, stop or 1.0)
+    readout, state = Readout(equations, quantity), equations.equilibrium()
+    values: Array = np.zeros((len(times), *quantity.shape), quantity.dtype)
+    first = int(times.searchsorted(0.0, "right"))
+    if not (isinstance(quantity, Currents) and quantity.conserved):
+        values[:first] = readout.of_state(state)
+    onset, period = problem.cycle or (0.0, 0.0)
+    if not period or stop < onset + 1.5 * period:
+        values[first:] = read(readout, equations.stretches(state, 0.0, stop), times[first:])
+        return readout, values
+
+    late = int(times.searchsorted(onset, "right"))
+    for stretch in equations.stretches(state, 0.0, onset):
+        end = int(times.searchsorted(stretch.end, "right"))
+        values[first:end] = read(readout, [stretch], times[first:end])
+        first, state = end, stretch.after
+    once = Period(equations, onset, period)
+    cycles, phases = np.divmod(times[late:] - onset, period)
+    cycles = np.minimum(cycles, once.forgetting(cycles[-1]))
+    distinct, index = np.unique(cycles, return_inverse=True)
+    for part in blocks(len(distinct), state.bytes_each, _STATES_BYTES):
+        chosen = np.flatnonzero((index >= part.start) & (index < part.stop))
+        chosen = chosen[np.argsort(phases[chosen])]
+        states = once.repeated(state, distinct[part])
+        values[late + chosen] = read(
+            readout, once, onset + phases[chosen], states, index[chosen] - part.start
+        )
+    return readout, values
+
+
+def _steady(problem: Problem, request: InTime, accuracy: float) -> tuple[Readout, Array]:
+    assert problem.cycle is not None
+    onset, period = problem.cycle
+    phases = (request.times - onset) % period if period else 0 * request.times
+    phases, index = np.unique(phases, return_inverse=True)
+    period = period or max(1 / problem.device.modes.norm, 1e-3 * onset)
+    # A drive may light a dark mode, so nothing bounds the narrowest width from below.
+    horizon = max(period, 1 / (accuracy * (problem.device.total_width or 1.0)))
+    equations = SiteEquations(problem, accuracy, period, horizon)
+    readout, once = Readout(equations, request.quantity), Period(equations, onset, period)
+    state = once.limit(equations.equilibrium())
+    return readout, read(readout, once, onset + phases, state, smooth=True)[index]
+
+
 def _two_time(problem: Problem, request: TwoTime, accuracy: float) -> Estimate:
-    t1, t2, bases = request.t1, request.t2, problem.bases(accuracy)
-    start, stop = min(t1[0], t2[0]), max(t1[-1], t2[-1])
+    start, stop = min(request.t1[0], request.t2[0]), max(request.t1[-1], request.t2[-1])
     problem.survey(stop)
-    span = stop - min(start, 0.0)
-    equations = SiteEquations(problem, bases, max(span, math.ulp(1.0)), accuracy)
+    span = max(stop - min(start, 0.0), math.ulp(1.0))
+    equations = SiteEquations(problem, accuracy, span)
     if start <= 0 or problem.drives:
         start, state = min(start, 0.0), equations.equilibrium()
+        magnification = _magnification(equations)
     else:
         # The eigenbasis reaches the first time faster, and in closed form if it can.
-        size = len(problem.device.hamiltonian)
+        size, bases = len(problem.device.hamiltonian), problem.bases(accuracy)
         everything = Elements(*np.indices((size, size)).reshape(2, -1))
         density = evolve(problem, bases, everything, np.array([start]), accuracy)
-        state = equations.state(density.reshape(size, size), start)
-    values = green(equations, state, start, t1, t2, request.orbitals, request.greater)
-    rounding = EPS * (300 * requests.magnification(bases) + span * bases[0].modes.norm)
+        memory = transient.memory(problem, bases, equations.poles, start, accuracy)
+        density = density.reshape(size, size) - 0.5 * np.eye(size)
+        state = Evolution.state(density, memory.swapaxes(0, 1).copy())
+        magnification = requests.magnification(bases)
+    values = green(equations, state, start, request)
+    rounding = EPS * (300 + 300 * magnification + span * problem.device.modes.norm)
     return Estimate(values, 8 * accuracy, rounding, 1.0)
+
+
+def _magnification(equations: SiteEquations) -> float:
+    """The factor by which the initial state magnifies rounding."""
+    return 4 * equations.problem.initial.modes.condition**2 if equations.uses_modes else 100.0
+
+
+def _lifetime(problem: Problem, span: float) -> float:
+    """For how long errors add up: as long as the narrowest static mode lives, or the run lasts."""
+    narrowest = -float(problem.device.modes.energies.imag.max())
+    return min(span, 1 / narrowest if narrowest > 0 else math.inf)

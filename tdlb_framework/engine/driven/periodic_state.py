@@ -1,55 +1,116 @@
-"""The periodic state of a driven device, from its map over one period."""
+"""Periodic signals: the map over one period, its powers, and the state that it leaves unchanged."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
-from ..numerics.arrays import EPS, Array, dagger
+from ..numerics.arrays import EPS, Array, blocks, dagger
 from ..numerics.fermi import decay
-from .equations import SiteEquations, State
+from .equations import SiteEquations, Stretch
+from .evolution import Evolution, joined
+
+_KEPT_BYTES = 2**31  # of the stretches of one period; with more, it is walked again when read
 
 
-def periodic_state(equations: SiteEquations, start: float, period: float) -> State:
-    """The state at `start` that one period leaves unchanged.
+class Period:
+    """One period from `start`. Iterating gives its stretches, which follow on no state.
 
-    The memory obeys a linear equation of its own, which is solved first. With that,
-    σ = U σ U† + (one period's gain) is summed by doubling, which needs no eigenvectors.
+    Attributes
+    ----------
+    whole : the map over the period
     """
-    stop, first = start + period, equations.equilibrium()
-    state = State(first.density, first.memory)
-    across = np.eye(len(first.density), dtype=complex)
-    bias_factor, count = np.ones(equations.coupling.shape[1], complex), 0
-    for panel in equations.run(state, equations.step_control(start, stop), stop):
-        across, bias_factor, count = (
-            panel.propagator.across @ across,
-            bias_factor * panel.factors[-1],
-            count + 1,
-        )
 
-    memory, change = state.memory, state.memory - first.memory
-    kernel_decay = decay(period * equations.poles.rates)
-    leads = [channels for channels in equations.member > 0 if channels.any()]
-    for pole in np.flatnonzero(np.abs(kernel_decay) > EPS):
-        for channels in leads:
-            step = kernel_decay[pole] * bias_factor[channels][0] * across
-            # QR, because elimination can lose many digits on a lattice in its natural order.
-            basis, triangle = np.linalg.qr(np.eye(len(step)) - step)
-            pull = dagger(basis) @ (step @ change[pole][:, channels])
-            memory[pole][:, channels] += np.linalg.solve(triangle, pull)
+    def __init__(self, equations: SiteEquations, start: float, length: float) -> None:
+        self._equations, self._start, self._stop = equations, start, start + length
+        self._kept: list[Stretch] | None = []
+        sizes, self._steps = {}, 0.0
+        for stretch in self._walk():
+            self.whole = stretch.after
+            self._steps += stretch.steps.count * stretch.steps.length / stretch.steps.panels.length
+            if self._kept is not None:
+                self._kept.append(stretch)
+                for maps in (stretch.before, *(level.series for level in stretch.steps.levels)):
+                    sizes[id(maps)] = len(maps) * maps.bytes_each
+                if sum(sizes.values()) > _KEPT_BYTES:
+                    self._kept = None
+        self._powers = [self.whole]
 
-    state = State(first.density, memory)
-    for _ in equations.run(state, equations.step_control(start, stop), stop):
-        pass
-    # A trace of damping keeps dark modes from summing rounding; two amounts of it extrapolate
-    # to none for the others.
-    gain, damping = state.density - first.density, 64 * EPS * count
-    once, twice = (_accumulate(gain, across * (1 - n * damping)) for n in (1, 2))
-    return State(first.density + 2 * once - twice, memory)
+    def _walk(self) -> Iterator[Stretch]:
+        return self._equations.stretches(self._equations.identity(), self._start, self._stop)
 
+    def __iter__(self) -> Iterator[Stretch]:
+        return self._walk() if self._kept is None else iter(self._kept)
 
-def _accumulate(gain: Array, across: Array) -> Array:
-    """Σ_n Uⁿ gain Uⁿ†."""
-    while (size := np.abs(across).max()) > 1e-9:
-        if not size < 1e3:
-            raise ArithmeticError("the periodic state of the driven device did not converge")
-        gain = gain + across @ gain @ dagger(across)
-        across = across @ across
-    return gain
+    def power(self, digit: int) -> Evolution:
+        """The map over 2^digit periods."""
+        while len(self._powers) <= digit:
+            self._powers.append(self._powers[-1].after(self._powers[-1], self._equations.poles))
+        return self._powers[digit]
+
+    def forgetting(self, most: float) -> float:
+        """After how many periods all states have become the same; `most` if it takes longer."""
+        propagator, count = self.whole.propagator[0], 1.0
+        while count < most and np.linalg.norm(propagator) > 0.01 * self._equations.accuracy:
+            propagator, count = propagator @ propagator, 2 * count
+        return min(count, most)
+
+    def repeated(self, first: Evolution, counts: Array) -> Evolution:
+        """`first`, followed by each of these sorted, distinct numbers of periods."""
+        poles = self._equations.poles
+        if counts[-1] < 2 * len(counts) and first.bytes_each > 2**16:  # no power would pay
+            chain = [first]
+            for _ in range(int(counts[-1])):
+                chain.append(self.whole.after(chain[-1], poles))
+            return joined([chain[int(count)] for count in counts])
+        states, prefixes = first, np.zeros(1)
+        for digit in reversed(range(int(counts[-1]).bit_length())):
+            longer = np.unique(counts // 2.0**digit)
+            states, prefixes = states[prefixes.searchsorted(longer // 2)], longer
+            odd = np.flatnonzero(prefixes % 2)
+            for part in blocks(len(odd), first.bytes_each, 2**21):
+                states[odd[part]] = self.power(digit).after(states[odd[part]], poles)
+        return states
+
+    @cached_property
+    def schur(self) -> tuple[Array, Array]:
+        """T and Z, with U = Z T Z† and T triangular. Nothing needs the eigenvectors of U."""
+        triangle, basis = linalg.schur(self.whole.propagator[0], "complex", check_finite=False)
+        return triangle, basis
+
+    @property
+    def resolution(self) -> float:
+        """The error of U: a mode that loses less in a period cannot be told from a dark one."""
+        return 256 * EPS * self._steps + self._equations.accuracy
+
+    def resolved(self, factor: complex, sources: Array) -> Array:
+        """(1 − factor T)⁻¹ sources, in the Schur basis. Dark modes keep what they have."""
+        matrix = -factor * self.schur[0]
+        pivots = 1 + matrix.diagonal()
+        np.fill_diagonal(matrix, np.where(np.abs(pivots) < self.resolution, 1, pivots))
+        return np.asarray(linalg.solve_triangular(matrix, sources, check_finite=False))
+
+    def limit(self, first: Evolution) -> Evolution:
+        """The state that `first` ends in, and that one period leaves unchanged.
+
+        The memory obeys a linear equation of its own. With it, σ = U σ U† + (one period's gain).
+        """
+        poles, whole, (triangle, basis) = self._equations.poles, self.whole, self.schur
+        memory = whole.after(first, poles).memory[0]
+        fading = decay(whole.length * poles.rates)
+        for pole in np.flatnonzero(np.abs(fading) > EPS):
+            change = dagger(basis) @ (memory[:, pole] - first.memory[0, :, pole])
+            for channels in (each for each in self._equations.member > 0 if each.any()):
+                factor = fading[pole] * np.exp(1j * whole.phase[0, channels][0])
+                change[:, channels] = self.resolved(factor, change[:, channels])
+            memory[:, pole] = first.memory[0, :, pole] + basis @ change
+        state = replace(first, memory=memory[None])
+        gain = dagger(basis) @ (whole.after(state, poles).gain[0] - first.gain[0]) @ basis
+        columns = gain.T.copy()
+        for j in reversed(range(len(columns))):
+            known = triangle @ (triangle[j, j + 1 :].conj() @ columns[j + 1 :])
+            columns[j] = self.resolved(triangle[j, j].conjugate(), columns[j] + known)
+        change = basis @ columns.T @ dagger(basis)
+        return replace(state, gain=first.gain + (change + dagger(change)) / 2)

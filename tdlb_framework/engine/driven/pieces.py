@@ -1,0 +1,65 @@
+"""The biases and drives as polynomials, on pieces of time that are as long as they allow."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from ..numerics import gauss_rules
+from ..numerics.arrays import EPS, Array
+from ..signals.signal import Signal
+from ..signals.step_control import StepControl
+
+_ORDER = 32  # Gauss nodes on a piece
+
+
+@dataclass(frozen=True)
+class Piece:
+    """The Legendre coefficients (degree + 1, signals) of the signals from `start` to `end`."""
+
+    start: float
+    end: float
+    length: float
+    series: Array
+
+    @property
+    def constant(self) -> bool:
+        return len(self.series) == 1
+
+    def values(self, offsets: Array) -> Array:
+        """The signals at these times from the start, as (..., signals)."""
+        points = np.clip(offsets * (2 / self.length) - 1, -1, 1)
+        return legendre.legvander(points, len(self.series) - 1) @ self.series
+
+
+def pieces(
+    signals: Sequence[Signal], start: float, stops: Array, accuracy: float, tallest: float
+) -> Iterator[Piece]:
+    """Pieces from `start` on, with an end at each of the sorted `stops`. ψ is right to `accuracy`."""
+    if stops[-1] <= start:
+        return
+    rule, span = gauss_rules.rule(_ORDER), float(stops[-1]) - start
+    steps = StepControl(signals, start, float(stops[-1]), rule, span, accuracy, tallest=tallest)
+    for stop in stops.tolist():
+        while steps.time < stop:
+            steps.propose(stop)
+            while True:
+                phases, error = steps.phases()
+                error = max(error, rule.roughness(phases[:-1]) - 4 * steps.noise)
+                if steps.judge(error):
+                    break
+            negligible = max(accuracy / 8, steps.noise / 4)
+            yield Piece(steps.time, steps.end, steps.length, _slope(phases, negligible) / steps.length)
+            steps.accept(error)
+
+
+def _slope(phases: Array, negligible: float) -> Array:
+    """The series of dψ/dx, for ψ at the nodes and the end of 0 < x < 1."""
+    series = gauss_rules.rule(_ORDER).analysis @ phases[:-1]
+    series[np.abs(series) < 16 * EPS * np.abs(phases).max(axis=0)] = 0
+    series[np.cumsum(np.abs(series[::-1]), axis=0)[::-1] < negligible] = 0
+    degree = int(np.flatnonzero(series.any(axis=1)).max(initial=1))
+    slope = legendre.legder(series[: max(degree, 1) + 1], scl=2)
+    slope[0] = phases[-1]  # so that errors do not add up from piece to piece
+    return slope
