@@ -15,31 +15,51 @@ from numpy.polynomial import chebyshev
 from ...checks.limits import require_memory
 from ..numerics import gauss_rules
 from ..numerics.arrays import EPS, Array, blocks, mix
-from .evolution import Evolution, joined
+from .evolution import Evolution
 from .panels import Panels
+from .pieces import harmonics
 
-_MOST_STARTS = 48  # past this many, the range of starts is halved
+_MOST_STARTS = 49  # past this many, the range of starts is halved
 _FEWEST_STARTS = 12  # if memory allows fewer, doubling does not pay
 _LEVELS_BYTES = 2**31  # for all lengths together
 _BATCH_BYTES, _LEAST_BATCH = 2**21, 6  # a batch stays in the cache, unless that costs many passes
 
 
 @dataclass(frozen=True)
-class Level:
-    """The maps of one length, as a Chebyshev series in their start from `low` to `high`."""
+class Starts:
+    """A range of start times, with Chebyshev polynomials on it; harmonics, if it is `cyclic`."""
 
-    length: float
     low: float
     high: float
+    cyclic: bool
+
+    def functions(self, starts: Array, count: int) -> Array:
+        """The first functions at these starts, as (starts, count)."""
+        fractions = (starts - self.low) / (self.high - self.low)
+        if self.cyclic:
+            return harmonics(fractions, count)
+        return chebyshev.chebvander(np.clip(2 * fractions - 1, -1, 1), count - 1)
+
+    def nodes(self, count: int) -> tuple[Array, Array]:
+        """An odd number of starts, and the matrix from values at them to coefficients."""
+        fractions = np.arange(count) / count if self.cyclic else (chebyshev.chebpts1(count) + 1) / 2
+        starts = self.low + (self.high - self.low) * fractions
+        return starts, np.linalg.inv(self.functions(starts, count))
+
+
+@dataclass(frozen=True)
+class Level:
+    """The maps of one length, as a series in their start."""
+
+    length: float
+    starts: Starts
     series: Evolution
 
     def at(self, starts: Array) -> Evolution:
         """The maps from these starts; a single one if it holds for all."""
         if len(self.series) == 1:
             return self.series
-        points = np.clip(2 * (starts - self.low) / (self.high - self.low) - 1, -1, 1)
-        weights = np.cos(np.arccos(points)[:, None] * np.arange(len(self.series)))
-        return _mixed(weights, self.series, self.length)
+        return _mixed(self.starts.functions(starts, len(self.series)), self.series, self.length)
 
 
 @dataclass(frozen=True)
@@ -54,6 +74,12 @@ class Steps:
     @property
     def length(self) -> float:
         return self.levels[-1].length if self.levels else self.panels.length
+
+    def starts(self, length: float) -> Starts:
+        """The times at which a map of this length can start within the steps."""
+        span, piece = self.count * self.length, self.panels.piece
+        cyclic = piece.cyclic and span > piece.length - self.length / 2
+        return Starts(self.start, self.start + span - (0 if cyclic else length), cyclic)
 
     def maps(self, starts: Array) -> Evolution:
         """The maps of one step from each of these starts."""
@@ -111,13 +137,14 @@ def longest_steps(panels: Panels, accuracy: float) -> Iterator[Steps]:
     elif most < _FEWEST_STARTS or panels.count < 8:
         yield steps
     else:
-        yield from _lengthen(steps, _first_guess(panels), min(most, _MOST_STARTS), accuracy)
+        yield from _lengthen(steps, _first_guess(steps), min(most, _MOST_STARTS), accuracy)
 
 
 def _lengthen(steps: Steps, starts: int, most: int, accuracy: float) -> Iterator[Steps]:
     """Add levels while each needs fewer `starts` than the steps that it saves."""
     while not (steps.levels and steps.count % 2):
         count = steps.count // 2 if steps.levels else steps.count
+        starts |= 1  # harmonics come in pairs
         if starts >= count:
             break
         if starts > most:
@@ -126,67 +153,73 @@ def _lengthen(steps: Steps, starts: int, most: int, accuracy: float) -> Iterator
             for half in (0, steps.count // 2):
                 start = steps.start + half * steps.length
                 part = Steps(steps.panels, steps.levels, start, steps.count // 2)
-                yield from _lengthen(part, min(most, math.ceil(0.7 * starts)), most, accuracy)
+                yield from _lengthen(part, most - 1, most, accuracy)
             return
         if (level := _next_level(steps, starts, accuracy)) is None:
             starts = math.ceil(1.4 * starts)
         else:
             steps = Steps(steps.panels, (*steps.levels, level), steps.start, count)
             if starts > 1:
-                starts = math.ceil(1.15 * len(level.series)) + 3
+                starts = math.ceil(1.1 * len(level.series)) + 3
     yield steps
 
 
 def _next_level(steps: Steps, count: int, accuracy: float) -> Level | None:
     """The first level, or one twice as long as the last; None if `count` starts are too few."""
     dynamics, length = steps.panels.dynamics, steps.length * (2 if steps.levels else 1)
-    require_memory(3 * count * map_bytes(steps.panels), "a long time step", "use fewer orbitals")
-    low, high = steps.start, steps.start + steps.count * steps.length - length
-    points = chebyshev.chebpts1(count)
-    starts = low + (high - low) * (points + 1) / 2
-    batches = []
-    for part in steps.batches(count):
-        maps = steps.maps(starts[part])
-        if steps.levels:
-            maps = steps.maps(starts[part] + steps.length).after(maps, dynamics.poles)
-        batches.append(maps if len(maps) > 1 else maps[np.zeros(part.stop - part.start, int)])
+    require_memory(2 * count * map_bytes(steps.panels), "a long time step", "use fewer orbitals")
+
+    def maps_from(starts: Array) -> Evolution:
+        maps = steps.maps(starts)
+        return (
+            steps.maps(starts + steps.length).after(maps, dynamics.poles) if steps.levels else maps
+        )
+
+    allowed = steps.starts(length)
     if count == 1:
-        return Level(length, low, high, batches[0])
-    series = _mixed(_analysis(points), joined(batches), length)
+        return Level(length, allowed, maps_from(np.array([steps.start])))
+    starts, analysis = allowed.nodes(count)
+    series = None
+    for part in steps.batches(count):
+        maps = maps_from(starts[part])
+        series = series or maps.empty(count)
+        series[part] = maps
+    assert series is not None
+    for values in series.parts[1:]:  # in place, since a level may be large
+        flat = values.reshape(count, -1)
+        for part in blocks(flat.shape[1], count):
+            flat[:, part] = mix(analysis, flat[:, part])
+    needed = _terms_needed(series, steps.panels, length, accuracy)
+    if needed > count - 2:
+        return None
+    series.length[:] = length
+    return Level(length, allowed, series[:needed])
 
-    def squares(part: Array) -> Array:
-        return np.vecdot(part, part).real
 
-    coupling, weights = dynamics.hamiltonian.coupling, np.abs(dynamics.poles.weights) ** 2
-    sizes = squares(series.propagator.reshape(count, -1)) + squares(series.gain.reshape(count, -1))
+def _terms_needed(series: Evolution, panels: Panels, length: float, accuracy: float) -> int:
+    """How many terms matter, for maps of this length whose errors add up."""
+    count, coupling = len(series), panels.dynamics.hamiltonian.coupling
+    propagator, gain, phase = (
+        np.vecdot(flat := part.reshape(count, -1), flat).real
+        for part in (series.propagator, series.gain, series.phase)
+    )
     memory = np.einsum("mqlc,mqlc->ml", *[series.memory.view(float)] * 2)
-    sizes += memory @ weights / (np.vdot(coupling, coupling).real or 1.0)
-    # The phase only turns what has not decayed.
-    surviving = min(1.0, float(squares(series.propagator.reshape(count, -1)).sum()))
-    sizes += squares(series.phase) * surviving
+    memory = memory @ np.abs(panels.dynamics.poles.weights) ** 2
+    squares = propagator + gain + memory / (np.vdot(coupling, coupling).real or 1.0)
     rounding = 16 * EPS * math.sqrt(len(coupling))
-    allowed = max(dynamics.error_rate * length, rounding * 16 * length / steps.panels.length)
-    allowed = max(min(allowed, accuracy / 4), rounding * (1 + np.abs(series.phase).max(initial=0) * surviving))
-    needed = int(np.flatnonzero(sizes > allowed**2).max(initial=0)) + 1
-    return Level(length, low, high, series[:needed]) if needed <= count - 2 else None
+    allowed = max(panels.accuracy, 16 * rounding) * length / panels.length
+    allowed = max(min(allowed, accuracy / 4), rounding)
+    matter = (squares > allowed**2) | (phase > allowed**2 + rounding**2 * phase.sum())
+    return int(np.flatnonzero(matter).max(initial=0)) + 1
 
 
-def _first_guess(panels: Panels) -> int:
+def _first_guess(steps: Steps) -> int:
     """About how many starts a panel needs: as many as the phase that a signal winds on it."""
-    points, (nodes, weights) = chebyshev.chebpts1(4 * _MOST_STARTS), gauss_rules.gauss(8)
-    starts = (panels.piece.length - panels.length) * (points + 1) / 2
+    panels, (nodes, weights) = steps.panels, gauss_rules.gauss(8)
+    starts, analysis = steps.starts(panels.length).nodes(2 * _MOST_STARTS + 1)
     phases = panels.length * weights @ panels.piece.values(starts[:, None] + panels.length * nodes)
-    sizes = np.abs(_analysis(points) @ np.exp(1.5j * phases)).max(axis=1)
-    return int(np.flatnonzero(sizes > max(panels.accuracy / 4, 256 * EPS)).max()) + 4
-
-
-def _analysis(points: Array) -> Array:
-    """Takes values at the Chebyshev points to coefficients."""
-    count = len(points)
-    angles = np.pi / (2 * count) * (np.outer(np.arange(count), np.arange(2 * count - 1, 0, -2)) % (4 * count))
-    matrix = 2 / count * np.cos(angles)
-    matrix[0] /= 2
-    return matrix
+    sizes = np.abs(analysis @ np.exp(1j * phases)).max(axis=1)
+    return int(np.flatnonzero(sizes > max(panels.accuracy / 8, 256 * EPS)).max()) + 3
 
 
 def _mixed(weights: Array, maps: Evolution, length: float) -> Evolution:

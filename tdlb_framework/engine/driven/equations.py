@@ -1,5 +1,6 @@
 """The equations of `evolution` for one problem: their initial state, and the walk through time."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -16,12 +17,13 @@ from .doubling import Steps, longest_steps
 from .evolution import Evolution
 from .hamiltonian import Hamiltonian
 from .panels import Dynamics, Panels
-from .pieces import Piece, pieces
+from .pieces import Piece, pieces, whole_period
 from .poles import shortened
 
 _STRETCH_BYTES = 2**28  # of the maps that one stretch holds
 _TALL = 100  # a signal this far above ‖H_eff‖ is not followed adiabatically
 _PHASE_PER_STEP = 10.0
+_FEW_PIECES = 16  # a period with more has too many harmonics to be one piece
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,9 @@ class SiteEquations:
         if self.uses_modes:
             half = problem.half_density(modes)
             inverse = 1 / (self.poles.rates + 1j * (modes.energies[:, None] - problem.mu))
-            memory = np.tensordot(modes.right, inverse[:, :, None] * np.hstack(modes.inward)[:, None], 1)
+            memory = np.tensordot(
+                modes.right, inverse[:, :, None] * np.hstack(modes.inward)[:, None], 1
+            )
             return Evolution.state(half + dagger(half), memory)
         unit = np.eye(len(self.coupling))
         generator = 1j * (problem.initial.hamiltonian - problem.mu * unit)
@@ -95,7 +99,9 @@ class SiteEquations:
         half = np.zeros_like(generator)
         for rate, weight in zip(poles.rates, poles.weights, strict=True):
             half -= 1j * weight * np.linalg.inv(generator + rate * unit)
-        parts = [np.linalg.solve(generator + rate * unit, self.coupling) for rate in self.poles.rates]
+        parts = [
+            np.linalg.solve(generator + rate * unit, self.coupling) for rate in self.poles.rates
+        ]
         return Evolution.state(half + dagger(half), np.stack(parts, axis=1))
 
     @property
@@ -116,14 +122,26 @@ class SiteEquations:
         if start < 0:
             for piece in pieces([], start, np.minimum(stops, 0.0), self.accuracy, math.inf):
                 yield from longest_steps(Panels(self._at_rest, piece), self.accuracy)
-        signals, tallest = self.problem.signals, self.poles.ceiling
-        for piece in pieces(signals, max(start, 0.0), stops, 0.1 * self.accuracy, tallest):
+        for piece in self._pieces(max(start, 0.0), stops):
             self._require_modest(piece)
             for steps in longest_steps(Panels(self.dynamics, piece), self.accuracy):
                 self._steps_taken += steps.count
                 if self._steps_taken > MAX_STEPS:
                     require_steps(piece.end - start, (piece.end - start) / self._steps_taken)
                 yield steps
+
+    def _pieces(self, start: float, stops: Array) -> Iterator[Piece]:
+        signals, accuracy = self.problem.signals, 0.1 * self.accuracy
+        parts = pieces(signals, start, stops, accuracy, self.poles.ceiling)
+        onset, period = self.problem.cycle or (0.0, 0.0)
+        if period and start >= onset and stops[0] == stops[-1] == start + period:
+            first = list(itertools.islice(parts, _FEW_PIECES))
+            if first[-1].end == stops[0] and (
+                whole := whole_period(signals, first, period, accuracy)
+            ):
+                first = [whole]
+            yield from first
+        yield from parts
 
     def _require_modest(self, piece: Piece) -> None:
         swing = float(np.abs(piece.series[1:]).sum(axis=0).max(initial=0))

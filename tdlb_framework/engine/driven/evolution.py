@@ -15,7 +15,7 @@ observable needs. One formula, `Evolution.after`, composes all three kinds.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -81,10 +81,8 @@ class Evolution:
     def after(self, earlier: "Evolution", poles: Poles) -> "Evolution":
         """These maps, each preceded by a whole one. Either batch may be a single map."""
         rows, rates = self.propagator, poles.rates
-        factor, held = np.exp(1j * earlier.phase), earlier.memory.shape[2]
-        turn = np.exp(1j * self.phase)[:, None]
-        batch = (max(len(self), len(factor)), rows.shape[1])
-        channels = factor.shape[1]
+        (held, channels), turn = earlier.memory.shape[2:], np.exp(1j * self.phase)[:, None]
+        batch = (max(len(self), len(earlier)), rows.shape[1])
 
         def carried(stack: Array, count: int) -> Array:
             product = _times(rows, _flat(stack)[:, :, : count * channels])
@@ -128,10 +126,6 @@ class Evolution:
             for group, each in zip(groups, distinct, strict=True)
         ]
         return joined(parts)[np.argsort(np.concatenate(groups))]
-
-    def less(self, other: "Evolution") -> "Evolution":
-        """The difference of two states."""
-        return replace(self, memory=self.memory - other.memory, gain=self.gain - other.gain)
 
 
 def joined(batches: Sequence[Evolution]) -> Evolution:

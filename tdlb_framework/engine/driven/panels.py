@@ -17,18 +17,17 @@ from numpy.polynomial import Legendre, Polynomial, legendre
 from scipy import special
 
 from ..numerics import gauss_rules
-from ..numerics.arrays import EPS, Array, blocks, dagger, mix, real_times
+from ..numerics.arrays import EPS, Array, blocks, dagger, mix
 from ..numerics.fermi import Poles, decay
-from .evolution import Evolution, joined
-from .hamiltonian import Hamiltonian
+from .evolution import Evolution
+from .hamiltonian import TERM_NUMBERS, Hamiltonian
 from .pieces import Piece
 
 _ORDER = 26  # Legendre polynomials in Y
 _DEGREE = 12  # the most that a signal may need on a panel
 # ‖H‖ × length. The Taylor series loses e^phase/10 to cancellation, and a longer one is cheaper.
-_LONG_PHASE, _SHORT_PHASE, _LONG_ROUNDING = 8.0, 4.0, 1e-13
+_LONG_PHASE, _SHORT_PHASE, _LONG_ROUNDING = 8.0, 4.0, 1e-14
 _ASYMPTOTIC = 600.0  # νh, past which the moments of e^{−ντ} are a finite sum that does not cancel
-_TERM_NUMBERS = 2**14  # of one Taylor term, so that the last few stay in the cache
 
 
 @dataclass(frozen=True)
@@ -56,7 +55,11 @@ class Panels:
         self.dynamics, self.piece = dynamics, piece
         hamiltonian, biases = dynamics.hamiltonian, len(dynamics.biased)
         offset = abs(hamiltonian.centre) + float(np.abs(dynamics.poles.rates.imag).max())
-        longest = _LONG_PHASE if dynamics.error_rate > _LONG_ROUNDING * hamiltonian.radius else _SHORT_PHASE
+        longest = (
+            _LONG_PHASE
+            if dynamics.error_rate > _LONG_ROUNDING * hamiltonian.radius
+            else _SHORT_PHASE
+        )
         count = piece.length * hamiltonian.radius / longest
         while True:
             self.count = _round_up(count)
@@ -89,8 +92,17 @@ class Panels:
         """The evolution from these times within the piece; with `rows`, only Q† = `rows` of it."""
         size = self.dynamics.hamiltonian.size
         rows = np.eye(size) if rows is None else rows
-        parts = blocks(len(starts), size * len(rows), _TERM_NUMBERS)
-        return joined([self._maps(starts[part], lengths[part], rows) for part in parts])
+        # Short panels need fewer terms, so like lengths go together.
+        order = np.argsort(lengths, kind="stable")
+        parts = [order[part] for part in blocks(len(starts), size * len(rows), TERM_NUMBERS)]
+        first = self._maps(starts[parts[0]], lengths[parts[0]], rows)
+        if len(starts) == 1:
+            return first
+        result = first.empty(len(starts))
+        result[parts[0]] = first
+        for part in parts[1:]:
+            result[part] = self._maps(starts[part], lengths[part], rows)
+        return result
 
     def _maps(self, starts: Array, lengths: Array, rows: Array) -> Evolution:
         hamiltonian, biased = self.dynamics.hamiltonian, self.dynamics.biased
@@ -104,22 +116,16 @@ class Panels:
 
         propagator = np.empty((batch, count, hamiltonian.size), complex)
         sources = np.empty((batch, count, channels, _ORDER), complex)
-        contacts = np.flatnonzero(hamiltonian.coupling.any(axis=1))
-        for part in blocks(count, hamiltonian.size * batch, _TERM_NUMBERS):
-            terms = hamiltonian.series(
-                rows[part], lengths, strengths[:, :, len(biased) :], self.accuracy
-            )
-            propagator[:, part] = terms.sum(axis=0).transpose(1, 2, 0)
+        coupling = hamiltonian.coupling[hamiltonian.contacts].T
+        drives = strengths[:, :, len(biased) :]
+        for part, terms in hamiltonian.series(rows, lengths, drives, self.accuracy):
             flat = terms.reshape(*terms.shape[:2], -1)
-            if 2 * len(contacts) < hamiltonian.size:
-                projected = hamiltonian.coupling[contacts].T @ flat[:, contacts]
-            else:
-                projected = hamiltonian.coupling.T @ flat
+            total = mix(np.ones((1, len(terms))), terms)[0]
+            propagator[:, part] = total.transpose(1, 2, 0)
             powers = rule.nodes[:, None] ** np.arange(len(terms))
-            projected = real_times(powers, projected.reshape(len(terms), -1))
-            sources[:, part] = projected.reshape(_ORDER, channels, *terms.shape[2:]).transpose(
-                2, 3, 1, 0
-            )
+            projected = mix(powers, coupling @ flat[:, hamiltonian.contacts])
+            projected = projected.reshape(_ORDER, channels, *terms.shape[2:])
+            sources[:, part] = projected.transpose(2, 3, 1, 0)
         propagator *= shifts[:, -1, None, None]
         sources *= (shifts[:, :-1, None] * np.exp(1j * phases[:, :-1])).swapaxes(1, 2)[:, None]
         return Evolution(lengths, phases[:, -1], propagator, *self._integrals(sources, lengths))
@@ -190,4 +196,6 @@ def _overlaps() -> Array:
     later, earlier = (
         gauss_rules.interpolation(_ORDER, start + (1 - lags) * nodes) for start in (lags, 0)
     )
-    return mix(outer.analysis, later.swapaxes(1, 2) @ (((1 - lags) * weights)[:, :, None] * earlier))
+    return mix(
+        outer.analysis, later.swapaxes(1, 2) @ (((1 - lags) * weights)[:, :, None] * earlier)
+    )

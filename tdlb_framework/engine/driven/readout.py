@@ -44,20 +44,21 @@ class Readout:
         else:
             matrices = list(quantity.matrices)
         self.rows = _span([*matrices, weighted])
-        self._matrices = np.array([(self.rows @ each @ dagger(self.rows)).T for each in matrices])
+        reduced = np.array([self.rows @ each @ dagger(self.rows) for each in matrices])
+        self._matrices = reduced.swapaxes(1, 2).reshape(len(reduced), -1)
         self._inflow = (self.rows @ weighted).conj()
         # A commutator has no trace, and that of Γ is in the equation for σ.
         self._constant = 0.5 * np.array([np.trace(each).real for each in matrices])
         if isinstance(quantity, Currents):
             self._constant *= 0
-            flows = np.abs(np.linalg.eigvalsh(self._matrices)).sum(axis=1)
+            flows = np.abs(np.linalg.eigvalsh(reduced)).sum(axis=1)
             self.gain = min(self.gain, 2 * float(flows.max()))
 
     def __call__(self, rows: Evolution) -> Array:
         """The values, as (batch, ...), in states of which these are the rows."""
         if isinstance(self.quantity, Elements):
             return rows.gain[:, self._index[0], self._index[1]] + self._constant
-        values = np.tensordot(rows.gain, self._matrices, [(1, 2), (1, 2)]).real + self._constant
+        values = np.inner(rows.gain.reshape(len(rows), -1), self._matrices).real + self._constant
         if isinstance(self.quantity, Currents):
             inflow = ((self.equations.poles.weights @ rows.memory) * self._inflow).sum(axis=1)
             values += 2 * inflow.imag @ self.equations.member.T
@@ -165,8 +166,11 @@ class _Cells:
         def apply(rows: Evolution, _: slice) -> Array:
             if states is None:
                 return readout(rows)[:, None]
-            each = (rows.after(states[n : n + 1], self._poles) for n in present)
-            return np.stack([readout(one) for one in each], axis=1)
+            # All is affine in the state, and later periods differ in few poles.
+            last = readout(rows.after(states[present[-1], None], self._poles))
+            offset = last - readout(rows)
+            changes = (rows.after(self._change(n, present[-1]), self._poles) for n in present[:-1])
+            return np.stack([*(readout(each) + offset for each in changes), last], axis=1)
 
         width = times[-1] - times[0]
         series = mix(analysis, self._evaluate(times[0] + width * (points + 1) / 2, apply))
@@ -181,6 +185,17 @@ class _Cells:
                 chosen = which[part] == state
                 result[part][chosen] = mix(weights[chosen], series[:, state])
         return needed
+
+    def _change(self, state: int, reference: int) -> Evolution:
+        """One state less another, without the fast poles in which they agree."""
+        assert self._states is not None
+        memory, equations = self._states.memory, self._readout.equations
+        change = memory[state] - memory[reference]
+        sizes = np.abs(self._poles.weights) * np.abs(change).max(axis=(0, 2), initial=0)
+        negligible = 0.01 * equations.accuracy * np.abs(equations.coupling).max(initial=0)
+        held = int(np.flatnonzero(sizes > negligible).max(initial=-1)) + 1
+        density = self._states.gain[state] - self._states.gain[reference]
+        return Evolution.state(density, change[:, :held].copy())
 
 
 @cache
