@@ -116,7 +116,7 @@ def test_work_past_the_limits_is_refused_with_its_estimate():
     with pytest.raises(MemoryError, match=r"needs about .* GiB"):
         sim.measure("lesser", np.linspace(0, 1, 20_000))
     with pytest.raises(ValueError, match=r"time steps.* limit is"):
-        sim.measure("current", [1e13])
+        tdlb.Simulation(sim.junction, {"L": np.sin}, beta=5).measure("current", [1e13])
 
 
 def test_a_junction_is_immutable_and_diagonalised_once(monkeypatch):

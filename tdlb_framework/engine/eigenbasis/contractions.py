@@ -11,6 +11,8 @@ from ..numerics.fermi import decay
 from ..numerics.gauss_rules import interpolation
 from ..problem.quantities import Currents, Elements, Expectations, Quantity
 from .equations import ModeEquations, Panel
+from .free_part import free_part
+from .long_panel import LongPanel
 
 
 class Traces:
@@ -22,15 +24,26 @@ class Traces:
 
     dtype: type = float
 
-    def __init__(self, equations: ModeEquations, weights: Sequence[Array], direct: Array) -> None:
+    def __init__(
+        self, equations: ModeEquations, weights: Sequence[Array], direct: Array, gain: float
+    ) -> None:
+        self._gain = gain
         self._equations, self._weights, self._direct = equations, weights, direct
         self.shape: tuple[int, ...] = (len(weights),)
         pairs = zip_longest(weights[::2], weights[1::2], fillvalue=np.zeros(1))
         self._paired: list[Array] = [0.5 * first + 0.5j * second for first, second in pairs]
         self.products = len(weights)  # matrix-vector products for one time
 
-    def within(self, panel: Panel, offsets: Array) -> Array:
+    @cached_property
+    def sensitivity(self) -> Array:
+        """The error in p that matches a unit error in Y_jk."""
+        return np.max([np.abs(each) for each in self._weights], axis=0) / (self._gain or 1.0)
+
+    def within(self, panel: Panel | LongPanel, offsets: Array) -> Array:
         """The values at `offsets` from the start of a panel."""
+        if isinstance(panel, LongPanel):
+            driven = panel.traces(self._weights, self._direct, offsets)
+            return driven + free_part(self._equations, self, panel.free, offsets)
         assert panel.density is not None
         rule, table = self._equations.rule, panel.table
         if table.kernels is None:
@@ -131,9 +144,21 @@ class Entries:
         self._equations, self._reduce, self.shape = equations, reduce, shape
         self.products = equations.size + equations.rule.order
 
-    def within(self, panel: Panel, offsets: Array) -> Array:
+    @cached_property
+    def sensitivity(self) -> Array:
+        """The error in p that matches a unit error in Y_jk."""
+        norms = np.linalg.norm(self._equations.basis.modes.right[:, : self._equations.size], axis=0)
+        return np.outer(norms, norms)
+
+    def within(self, panel: Panel | LongPanel, offsets: Array) -> Array:
         """The values at `offsets` from the start of a panel."""
-        rule, length = self._equations.rule, panel.table.length
+        if isinstance(panel, LongPanel):
+            result = np.empty((len(offsets), *self.shape), complex)
+            for part in blocks(len(offsets), self._equations.size**2 + 256, 2**21):
+                halves = panel.densities(offsets[part])
+                result[part] = self._collect(len(halves), halves.__getitem__)
+            return result
+        rule, length = self._equations.rule, panel.length
         if len(offsets) <= rule.order:
             return self._at(panel, offsets)
         values = self._at(panel, length * rule.nodes)
@@ -224,14 +249,14 @@ def _currents(quantity: Currents, equations: ModeEquations) -> Traces:
             direct[lead, c] = -2 * (weighted[lead].T * modes.inward[lead][:size]).sum(axis=1)
         else:
             direct[lead, c] = -2 * weighted[lead][channel.column]
-    return Traces(equations, weights, direct)
+    return Traces(equations, weights, direct, quantity.gain)
 
 
 def _expectations(quantity: Expectations, equations: ModeEquations) -> Traces:
     right = equations.basis.modes.right[:, : equations.size]
     weights = [2 * (dagger(right) @ each @ right).conj() for each in quantity.matrices]
     direct = np.zeros((len(weights), len(equations.channels), equations.size), complex)
-    return Traces(equations, weights, direct)
+    return Traces(equations, weights, direct, quantity.gain)
 
 
 def _elements(quantity: Elements, equations: ModeEquations) -> Entries:

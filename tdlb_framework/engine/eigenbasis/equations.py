@@ -6,7 +6,8 @@ With λ_jl = ν_l + i(ε_j − μ) and u = e^{iψ}, each channel c has
     dY_jk/dt = −i(ε_j − ε_k*) Y_jk + i Σ_c M^c_jk p_cj,     ρ = ρ_eq + R (Y + Y†) R†
 
 A biased lead is one channel, with M = L Γ L†. A quench adds an unforced channel for each
-column of each W_α. Both equations are integrated exactly for polynomial u and p.
+column of each W_α. On a short panel, which resolves the spectrum, both equations are integrated
+exactly for polynomial u and p. A long one (`long_panel.py`) resolves the signals alone.
 """
 
 from collections import deque
@@ -22,9 +23,12 @@ from ..numerics.fermi import Poles, decay
 from ..problem.problem import Basis, Problem
 from ..signals.signal import Signal
 from ..signals.step_control import StepControl
+from . import long_memory
+from .long_panel import LongPanel
 
 # Numbers of modes above which the N² products outweigh the Python calls, and the tables.
 _LARGE, _HUGE = 60, 600
+_LONG_COST = 6  # of a long panel, in short ones; twice that for a large device
 
 
 @dataclass(frozen=True)
@@ -100,7 +104,7 @@ class Panel:
     """An accepted panel, with Y still at its start."""
 
     start: float
-    last: bool
+    length: float
     table: Table
     phases: Array  # ψ − ψ(start) at the nodes and the end, (nodes + 1, channels)
     amplitudes: Array  # p at the nodes, (nodes, channels, modes)
@@ -131,7 +135,7 @@ class ModeEquations:
                 rows = enumerate(dagger(inward[a]))
                 self.channels += [Channel(a, column, row[None]) for column, row in rows]
         # Takes the phases of the signals to those of the channels.
-        self._membership = np.equal.outer(biased, [each.lead for each in self.channels]).astype(
+        self.membership = np.equal.outer(biased, [each.lead for each in self.channels]).astype(
             float
         )
 
@@ -197,37 +201,78 @@ class ModeEquations:
             self.accuracy,
             first,
             self.poles.ceiling,
+            _LONG_COST * (1 + (self.size > _LARGE)) * self.longest,
         )
 
-    def run(self, state: State, steps: StepControl, stop: float) -> Iterator[Panel]:
+    def run(self, state: State, steps: StepControl, stop: float) -> Iterator[Panel | LongPanel]:
         """Advance `state` to `stop`, yielding each panel before it is crossed.
 
         Y is updated in place; s is replaced by a new array.
         """
-        rule = self.rule
         while steps.time < stop:
             steps.propose(stop)
-            start = -mix(self.poles.weights[None], state.memory)[0]
-            while True:
-                phases, error = steps.phases()
-                phases = phases @ self._membership
-                bias_factors = np.expm1(-1j * phases[:, : self.forced])
-                # The modes at the ends of the spectrum beat fastest against the bias.
-                beats = np.exp(1j * steps.length * rule.nodes[:, None] * self._extremes)
-                error = max(error, rule.roughness(bias_factors[:-1, :, None] * beats[:, None]))
-                if not steps.judge(error):
-                    continue
-                table = self.table(steps.length, 4 * EPS * abs(steps.time))
-                amplitudes = self._amplitudes(state.memory, table, phases, bias_factors)
-                mismatch = mix(rule.at_start[None], amplitudes)[0] - start
-                error = max(error, rule.roughness(amplitudes))
-                # The last terms underrate a singularity at the start; the known value shows it.
-                worst = max(error, float(np.abs(mismatch).max()))
-                if steps.judge(worst - 256 * EPS * float(np.abs(start).max()), response=True):
-                    break
-            yield Panel(steps.time, steps.end >= stop, table, phases, amplitudes, state.density)
-            self._cross(state, table, phases, bias_factors, amplitudes)
+            attempt = None
+            while attempt is None:
+                attempt = self._long(state, steps) if steps.long else self._short(state, steps)
+            panel, error = attempt
+            yield panel
+            if isinstance(panel, LongPanel):
+                state.memory = np.stack([each.memory for each in panel.channels], axis=1)
+                panel.cross()
+            else:
+                self._cross(state, panel)
             steps.accept(error)
+
+    def _short(self, state: State, steps: StepControl) -> tuple[Panel, float] | None:
+        """The panel on offer and its error, unless it is refused."""
+        rule = self.rule
+        phases, error = steps.phases()
+        phases = phases @ self.membership
+        bias_factors = np.expm1(-1j * phases[:, : self.forced])
+        # The modes at the ends of the spectrum beat fastest against the bias.
+        beats = np.exp(1j * steps.length * rule.nodes[:, None] * self._extremes)
+        error = max(error, rule.roughness(bias_factors[:-1, :, None] * beats[:, None]))
+        if not steps.judge(error):
+            return None
+        table = self.table(steps.length, 4 * EPS * abs(steps.time))
+        amplitudes = self._amplitudes(state.memory, table, phases, bias_factors)
+        start = -mix(self.poles.weights[None], state.memory)[0]
+        mismatch = mix(rule.at_start[None], amplitudes)[0] - start
+        error = max(error, rule.roughness(amplitudes))
+        # The last terms underrate a singularity at the start; the known value shows it.
+        worst = max(error, float(np.abs(mismatch).max()))
+        if not steps.judge(worst - 256 * EPS * float(np.abs(start).max()), response=True):
+            return None
+        return Panel(steps.time, table.length, table, phases, amplitudes, state.density), error
+
+    def _long(self, state: State, steps: StepControl) -> tuple[LongPanel, float] | None:
+        """Likewise for a long panel."""
+        phases, error = steps.phases()
+        biases, mismatch = steps.values(phases)
+        if not steps.judge(error := max(error, mismatch)):
+            return None
+        slowest = self.poles.rates.real.min() + 1j * self.energies
+        ringing = long_memory.ringing_error(self.rule, slowest, steps.length, phases, biases)
+        if not steps.judge(error := max(error, ringing), response=True):
+            return None
+        phases, error, channels = phases @ self.membership, max(0.0, error - steps.noise), []
+        # The rounding of a large ψ excuses no error in p, which holds only its recent part.
+        scale = steps.accuracy / self.accuracy
+        for c, memory in enumerate(state.memory.swapaxes(0, 1)):
+            bias = biases[:, c] if c < self.forced else None
+            each = long_memory.amplitudes(
+                self.rule, self.poles, self.energies, self.inverse, memory, steps.length,
+                phases[:, c], bias, self.accuracy,
+            )  # fmt: skip
+            if not steps.judge(error := max(error, scale * each.error), response=True):
+                return None
+            channels.append(each)
+        couplings = [channel.coupling for channel in self.channels]
+        panel = LongPanel(
+            self.rule, self.energies, couplings, steps.time, steps.length, phases, channels,
+            state.density, self.accuracy,
+        )  # fmt: skip
+        return panel, error + steps.noise
 
     def _amplitudes(self, memory: Array, table: Table, phases: Array, bias_factors: Array) -> Array:
         """p at the nodes. With v = u* − 1, measured from the panel's start,
@@ -248,9 +293,9 @@ class ModeEquations:
         total *= -np.exp(1j * phases[:-1, :, None])
         return total
 
-    def _cross(
-        self, state: State, table: Table, phases: Array, bias_factors: Array, amplitudes: Array
-    ) -> None:
+    def _cross(self, state: State, panel: Panel) -> None:
+        table, phases, amplitudes = panel.table, panel.phases, panel.amplitudes
+        bias_factors = np.expm1(-1j * phases[:, : self.forced])
         rule, forced, slow = self.rule, self.forced, len(table.kernel_decay)
         factors = np.exp(1j * phases[-1])
         old = state.memory[:slow] * factors[:, None]

@@ -16,10 +16,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..numerics import gauss_rules
-from ..numerics.arrays import Array, blocks, mix, real_times
+from ..numerics.arrays import Array, blocks, mix
 from ..numerics.fermi import decay
+from ..signals.step_control import StepControl
+from .collocation import Responses
 from .equations import State
-from .periodic_state import PeriodicState, Piece, memory_exponent
+from .free_part import free_part
+from .periodic_state import PeriodicState, memory_exponent
+
+
+@dataclass(frozen=True)
+class _Piece:
+    """A part of the period on which u is a polynomial times e^{iV̄t}."""
+
+    offset: float
+    length: float
+    angles: Array  # ψ at the nodes, (nodes, channels)
+    windings: Array  # V̄ × length, (channels,)
 
 
 @dataclass(frozen=True)
@@ -53,7 +66,8 @@ class SwitchOn:
         kept = kept[np.argsort(equations.poles.rates.real[kept])]  # the longest-lived first
         self._sources, self._rates = sources[kept], equations.poles.rates[kept]
         self._whole = np.zeros_like(self._sources)  # b after one period
-        for _, _, end in self._integrate():
+        self._mesh = self._pieces() if len(kept) else []
+        for _, _, _, end in self._integrate():
             self._whole = end
 
     def state(self, cycles: float) -> State:
@@ -90,7 +104,7 @@ class SwitchOn:
             density[modes.searchsorted(alive)] = rows[:, modes]
             inside = origins == origin
             elapsed = (cycles[inside] - origin) * period + phases[inside]
-            result[inside] = self._periodic.free(density, elapsed, modes)
+            result[inside] = free_part(equations, self._contraction, density, elapsed, modes)
 
             powers = self._powers(np.array([origin]))[0, ..., None]
             sources = self._sources[..., alive] * propagated[alive] * powers
@@ -100,24 +114,26 @@ class SwitchOn:
                 factors = [self._factors(each) for each in sources.swapaxes(0, 1)]
                 epochs.append(_Epoch(origin, alive, sources, factors))
 
-        offsets = np.array([piece.offset for piece in self._periodic.mesh])
+        offsets = np.array([piece.offset for piece in self._mesh])
         places = np.where(
             np.isin(origins, [epoch.origin for epoch in epochs]),
             offsets[1:].searchsorted(phases, "right"),
             -1,
         )
-        for place, (piece, start, _) in enumerate(self._integrate() if epochs else ()):
+        for place, (piece, driven, free, _) in enumerate(self._integrate() if epochs else ()):
             inside = np.flatnonzero(places == place)
             if not len(inside):
                 continue
-            responses = self._at_nodes(piece, start)
+            responses = np.stack([each.at(equations.rule.nodes) for each in driven], axis=2)
             for epoch in epochs:
                 chosen = inside[origins[inside] == epoch.origin]
                 if len(chosen):
                     own = np.ascontiguousarray(responses[:, : len(epoch.sources)])
                     for part in blocks(len(chosen), min(own[0].size, 2048)):
                         some = chosen[part]
-                        result[some] += self._fed(epoch, piece, own, cycles[some], phases[some])
+                        result[some] += self._fed(
+                            epoch, piece, own, free, cycles[some], phases[some]
+                        )
             del responses, own
         return result
 
@@ -132,13 +148,12 @@ class SwitchOn:
         return rows * propagated[modes, None]
 
     def _fed(
-        self, epoch: _Epoch, piece: Piece, responses: Array, cycles: Array, phases: Array
+        self, epoch: _Epoch, piece: _Piece, smooth: Array, free: Array, cycles: Array, phases: Array
     ) -> Array:
         """The terms that hold h, at times that share an epoch and a panel of the period."""
         equations, contraction, cycles = self._equations, self._contraction, cycles - epoch.origin
-        carry = gauss_rules.interpolation(
-            equations.rule.order, (phases - piece.offset) / piece.length
-        )
+        points = (phases - piece.offset) / piece.length
+        carry = gauss_rules.interpolation(equations.rule.order, points)
         live = len(epoch.sources)
         powers = self._powers(cycles)[:, :live]
         elapsed = cycles * self._periodic.period + phases
@@ -153,7 +168,10 @@ class SwitchOn:
             ) * propagated
         total: Array = contraction.direct(amplitudes).astype(contraction.dtype)
 
-        right = mix(carry, responses)
+        right = mix(carry, smooth)
+        right *= np.exp(1j * points[:, None] * piece.windings)[:, None, :, None]
+        spans = piece.length * points[:, None]
+        right += free[:live] * decay(-1j * spans * equations.energies.conj())[:, None, None]
         right *= powers[..., None]
         earlier = self._after(cycles, live)
         earlier *= decay(-1j * phases[:, None] * equations.energies.conj())[:, None, None]
@@ -183,35 +201,43 @@ class SwitchOn:
         sums *= self._whole[:live]
         return sums
 
-    def _integrate(self) -> Iterator[tuple[Piece, Array, Array]]:
-        """Each panel of the period, with b at its start and at its end."""
-        rule, start = self._equations.rule, np.zeros_like(self._sources)
-        for piece in self._periodic.mesh if len(start) else ():
-            table = self._equations.table(piece.length)
-            weights = piece.length * rule.lag_weights[:, None] * rule.reversal
-            gain = real_times(weights, self._forcing(piece)).T @ table.at_lags.conj()
-            end = start * table.at_end.conj() + gain.reshape(start.shape)
-            yield piece, start, end
-            start = end
+    def _pieces(self) -> list[_Piece]:
+        equations, periodic, rule = self._equations, self._periodic, self._equations.rule
+        start, stop = periodic.start, periodic.start + periodic.period
+        longest = gauss_rules.reach(rule.order, equations.accuracy) / np.abs(self._rates).max()
+        longest = min(longest, periodic.period) if self._rates.imag.any() else periodic.period
+        steps = StepControl(equations.signals, start, stop, rule, longest, equations.accuracy)
+        pieces, angle = [], np.zeros(len(equations.channels))
+        while steps.time < stop:
+            steps.propose(stop)
+            while True:
+                phases, error = steps.phases()
+                phases = phases @ equations.membership
+                if steps.judge(error := max(error, rule.roughness(rule.chirps(phases)))):
+                    break
+            pieces.append(_Piece(steps.time - start, steps.length, angle + phases[:-1], phases[-1]))
+            angle = angle + phases[-1]
+            steps.accept(error)
+        return pieces
 
-    def _at_nodes(self, piece: Piece, start: Array) -> Array:
-        """b at the nodes of a panel, as (nodes, poles, channels, modes)."""
-        rule, table = self._equations.rule, self._equations.table(piece.length)
-        folded = real_times(rule.convolution.reshape(-1, rule.order), self._forcing(piece))
-        folded = folded.reshape(rule.order, len(rule.lags), -1).swapaxes(1, 2)
-        gains = folded.reshape(-1, len(rule.lags)) @ (piece.length * table.at_lags.conj())
-        responses = gains.reshape(-1, *start.shape)
-        for response, turn in zip(responses, table.at_nodes.conj(), strict=True):
-            response += start * turn
-        return responses
-
-    def _forcing(self, piece: Piece) -> Array:
-        """u e^{−νt} at the nodes, as (nodes, poles × channels)."""
-        times = piece.offset + piece.length * self._equations.rule.nodes
-        forcing = (
-            decay(times[:, None] * self._rates)[..., None] * np.exp(1j * piece.angles)[:, None]
-        )
-        return forcing.reshape(len(times), -1)
+    def _integrate(self) -> Iterator[tuple[_Piece, list[Responses], Array, Array]]:
+        """Each piece; each channel's driven part of b; b's free part; and b at the piece's end."""
+        nodes, end = self._equations.rule.nodes, np.zeros_like(self._sources)
+        resolved = 0.01 * self._equations.accuracy
+        for piece in self._mesh:
+            rates = -1j * piece.length * self._equations.energies.conj()
+            kernel = piece.length * decay(
+                (piece.offset + piece.length * nodes)[:, None] * self._rates
+            )
+            chirps = np.exp(1j * (piece.angles - nodes[:, None] * piece.windings))
+            driven = [
+                Responses(kernel * chirp[:, None], rates + 1j * winding, resolved)
+                for chirp, winding in zip(chirps.T, piece.windings, strict=True)
+            ]
+            free = end + np.stack([each.free for each in driven], axis=1)
+            end = np.stack([each.end for each in driven], axis=1)
+            end = end * np.exp(1j * piece.windings)[:, None] + free * decay(rates)
+            yield piece, driven, free, end
 
 
 def geometric_sum(first: Array, second: Array, counts: Array) -> Array:

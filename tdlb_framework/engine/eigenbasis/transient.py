@@ -17,6 +17,7 @@ from .switch_on import SwitchOn, geometric_sum
 
 # The cost of a panel's Python calls, in complex multiplications.
 _OVERHEAD = 3e6
+_FORGOTTEN = 36.0  # decay times after which s has lost its start, to rounding
 
 
 def response(
@@ -102,23 +103,32 @@ class _Run:
     def periodic(self, period: float, onset: float) -> Array:
         equations, state, times = self._equations, self._state, self._times
         period = period or equations.longest
-        stepped = 1 if self._steady else self._cycles_to_step(period, onset)
+        settling = _FORGOTTEN / (equations.poles.rates.real.min() - equations.energies.imag.max())
+        forgets = 2 * settling < period  # then s repeats long before the first period is over
+        stepped: int | None = 1
+        if forgets:
+            stepped = 0 if self._steady or times[-1] > onset + settling + period else None
+        elif not self._steady:
+            stepped = self._cycles_to_step(period, onset)
         if stepped is None:
             return self.direct()
         # A steady state does not depend on how it was reached, so the onset can be skipped.
+        first, onset = onset if self._steady else 0.0, onset + settling * forgets
         start = onset + stepped * period
         early = times[: 0 if self._steady else times.searchsorted(start, "right")]
-        steps = equations.step_control(onset if self._steady else 0.0, start)
-        self._step(state, steps, onset + (stepped - 1) * period, early, self._result)
-        earlier = state.memory
-        exponent = memory_exponent(
-            equations, self._step(state, steps, start, early, self._result), period
-        )
-        repeating = state.memory - decay(-exponent) * (state.memory - earlier) / np.expm1(exponent)
+        steps = equations.step_control(first, start)
+        self._step(state, steps, onset + max(0, stepped - 1) * period, early, self._result)
+        repeating = earlier = state.memory
+        if stepped:
+            bias_phase = self._step(state, steps, start, early, self._result)
+            exponent = memory_exponent(equations, bias_phase, period)
+            gain = state.memory - earlier
+            repeating = state.memory - decay(-exponent) * gain / np.expm1(exponent)
 
         late = self._result[len(early) :]
         cycles, phases = np.divmod(times[len(early) :] - start, period)
-        crowds = [] if self._steady else self._crowds(cycles, period, stepped)
+        age = settling if forgets else stepped * period
+        crowds = [] if self._steady else self._crowds(cycles, period, age)
         apart = np.ones(len(cycles), bool)
         for crowd in crowds:
             apart[crowd] = False
@@ -132,10 +142,10 @@ class _Run:
             switch_on = SwitchOn(periodic, state)
             late[apart] += switch_on.read(cycles[apart], phases[apart])
             for crowd in crowds:
-                first = cycles[crowd.start]
-                shifted = onset + (cycles[crowd] - first) * period + phases[crowd]
+                origin = cycles[crowd.start]
+                shifted = onset + (cycles[crowd] - origin) * period + phases[crowd]
                 steps = equations.step_control(onset, shifted[-1])
-                self._step(switch_on.state(first), steps, shifted[-1], shifted, late[crowd])
+                self._step(switch_on.state(origin), steps, shifted[-1], shifted, late[crowd])
         return self._result
 
     def _step(
@@ -173,10 +183,13 @@ class _Run:
         costs = np.minimum(costs, cycle * (options + 2 + (times[-1] - times[0]) / period))
         return int(options[costs.argmin()]) if costs.min() < cycle * total else None
 
-    def _crowds(self, cycles: Array, period: float, stepped: int) -> list[slice]:
-        """Runs of consecutive periods whose times are cheaper to step through than to evaluate."""
+    def _crowds(self, cycles: Array, period: float, age: float) -> list[slice]:
+        """Runs of consecutive periods whose times are cheaper to step through than to evaluate.
+
+        The cycles count from `age` after the onset.
+        """
         distinct, first, counts = np.unique(cycles, return_index=True, return_counts=True)
-        costs = counts * self._time_cost(self._alive((distinct + stepped) * period), 0.0)
+        costs = counts * self._time_cost(self._alive(age + distinct * period), 0.0)
         dear = np.flatnonzero((costs > self._cycle_cost(period)) & (counts > 1))
         runs = np.split(dear, np.flatnonzero(np.diff(distinct[dear]) > 1) + 1) if len(dear) else []
         return [slice(first[run[0]], first[run[-1]] + counts[run[-1]]) for run in runs]

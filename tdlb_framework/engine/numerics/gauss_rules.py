@@ -97,9 +97,11 @@ class Rule:
         self.order, self.depth = order, depth
         self.nodes, self.weights = gauss(order)
         self.lags, self.lag_weights = _graded(order, depth)
-        # Values at the nodes -> Legendre coefficients.
-        self.analysis = np.linalg.inv(legendre.legvander(2 * self.nodes - 1, order - 1))
-        self.at_start = interpolation(order, np.zeros(1))[0]
+        # Legendre coefficients -> values at the nodes, and back.
+        self.synthesis = legendre.legvander(2 * self.nodes - 1, order - 1)
+        self.analysis = np.linalg.inv(self.synthesis)
+        self.ends = interpolation(order, np.array([0.0, 1.0]))
+        self.at_start = self.ends[0]
         self.reversal = interpolation(order, 1 - self.lags)  # -> values at 1 − y_i
         self._inner: dict[int, tuple[Array, Array, Array, Array]] = {}
 
@@ -113,6 +115,12 @@ class Rule:
         local = (flat - edges[level]) / np.diff(edges)[level]
         matrix[np.arange(len(flat)), level] = interpolation(self.order, local)
         return matrix.reshape(*points.shape, -1)
+
+    @cached_property
+    def integration(self) -> Array:
+        """From values at the nodes to the integral from 0, at the nodes and at 1."""
+        integral = legendre.legint(self.analysis, lbnd=-1, scl=0.5)
+        return legendre.legvander(2 * np.append(self.nodes, 1.0) - 1, self.order) @ integral
 
     @cached_property
     def convolution(self) -> Array:
@@ -130,6 +138,10 @@ class Rule:
         """Λ with ∫₀^h e^{−ν_l s} g(s) ds = Σ Λ[l, i] g(h y_i), for g(0) = 0 and any ν."""
         points, projection = self._fine
         return length * (decay(length * poles.rates[:, None] * points) @ projection)
+
+    def chirps(self, phases: Array) -> Array:
+        """e^{i(ψ − V̄t)} − 1 at the nodes, from ψ at the nodes and the end, (nodes + 1, n)."""
+        return np.expm1(1j * (phases[:-1] - self.nodes[:, None] * phases[-1]))
 
     def roughness(self, values: Array) -> float:
         """An estimate of the interpolation error of `values` (order, ...): their last terms."""

@@ -42,7 +42,7 @@ class PhaseIntegral:
     ) -> None:
         stated = signal.marks(start, stop)
         edges = [np.array([start, stop]), stated]
-        searching = signal.jumps is None or signal.integral is None
+        searching = signal.searched
         count = _SCAN_PIECES if searching else pieces
         edges.append(start + (stop - start) * (np.arange(count) + CUT) / count)
         if searching:

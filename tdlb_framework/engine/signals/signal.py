@@ -48,6 +48,11 @@ class Signal:
     spikes: list[float] = field(default_factory=list)
 
     @property
+    def searched(self) -> bool:
+        """Whether it states too little to rule out a narrow feature."""
+        return self.jumps is None or self.integral is None
+
+    @property
     def area_scale(self) -> float:
         """The height times the longest time that the signal or a term states: sets ψ's rounding."""
         if self.parts:

@@ -12,6 +12,7 @@ from .phase_integral import PhaseIntegral
 from .signal import Signal, TooRough
 
 _WINDOW = 128  # panels whose phase integrals are held at once
+_SEARCHES = 4  # the fewest windows, in a long run, for a signal that may hide narrow features
 MAX_STEPS = 10_000_000
 _TALL = 1e3  # the phase over the longest panel from which the signal, not the spectrum, sets steps
 _RUNG = math.sqrt(2)  # the ratio of successive lengths: few tables, and little length lost
@@ -30,6 +31,14 @@ def require_steps(span: float, longest: float) -> None:
         )
 
 
+def _change(excess: float) -> float:
+    """The factor on a long panel's length that should bring its error to 3 % of the accuracy.
+
+    The digits that a polynomial gains go inversely with the length, and about eight are needed.
+    """
+    return max(0.3, (8 - math.log10(max(excess, 1e-5))) / 9.5)
+
+
 class TooTall(Exception):
     """A signal turned out taller than the run was sized for. Its `peak` is now right."""
 
@@ -41,8 +50,13 @@ class StepControl:
     cross a break that is too weak to matter. After a break on which a panel had to end,
     the response goes as t log t, and the panels start short and grow geometrically.
 
+    A caller that can also cross panels far longer than `longest`, which follow the signals
+    alone, says from which length they pay, as `long_from`. They are offered whenever they
+    have a chance, and ever more rarely while they fail.
+
     Attributes
     ----------
+    long : whether the panel on offer is of that kind
     time, end, length : those of the panel on offer
     accuracy : what it must reach: the accuracy asked for, or the `noise` of its phases
     """
@@ -57,8 +71,10 @@ class StepControl:
         accuracy: float,
         first: float = math.inf,
         tallest: float = math.inf,
+        long_from: float = math.inf,
     ) -> None:
-        require_steps(stop - start, longest)
+        if math.isinf(long_from):
+            require_steps(stop - start, longest)
         self.time, self.length, self._start = start, 0.0, start
         self._signals, self._stop, self._rule, self._tallest = signals, stop, rule, tallest
         self._longest = self._ceiling = longest
@@ -72,16 +88,23 @@ class StepControl:
         # The nodes resolve t log t on [a, (1 + growth) a] to rounding.
         self._growth = (rule.order / 11) ** 2
         self._failures = self._accepted = 0
-        self._ends_on_break = False
+        self._ends_on_break = self.long = False
+        self._long_from, self._long_ceiling, self._limit = long_from, math.inf, stop
+        self._pause, self._resume = 1, 0  # in panels: the wait after a failure, and its end
+        self._least = longest  # the length that the spectrum, or a tall signal, allows a panel
+        self._count, self._widest = 0, longest  # panels so far, and the longest of this window
 
     def propose(self, limit: float) -> None:
         """Offer a panel from `time`, ending at `limit` at the latest."""
         if self.time >= self._window_end:
             self._load()
-        elapsed = self.time - self._last_break
-        length = min(self._ceiling, max(self._first, self._growth * elapsed))
-        self._failures = 0
-        self._offer(length, min(limit, self._window_end))
+        graded = max(self._first, self._growth * (self.time - self._last_break))
+        limit, self._failures = min(limit, self._window_end), 0
+        length = min(self._long_ceiling, graded)
+        if self._count >= self._resume and min(length, limit - self.time) >= self._long_from:
+            self._offer_long(length, limit)
+        else:
+            self._offer(min(self._ceiling, graded), limit)
 
     def phases(self) -> tuple[Array, float]:
         """ψ at the nodes and at the end, as (nodes + 1, signals), and the error between nodes.
@@ -102,6 +125,15 @@ class StepControl:
         self.accuracy = max(self._wanted, self.noise, self._earlier_noise)
         return phases, error
 
+    def values(self, phases: Array) -> tuple[Array, float]:
+        """V at the nodes, as (nodes, signals), and how far its integral is from `phases`."""
+        times = self.time + self.length * self._rule.nodes
+        values = np.empty((len(times), len(self._signals)))
+        for column, signal in zip(values.T, self._signals, strict=True):
+            column[:] = signal.values(times)
+        excess = self.length * (self._rule.integration @ values) - phases
+        return values, float(np.abs(excess).max(initial=0))
+
     def judge(self, error: float, response: bool = False) -> bool:
         """Whether `error` is within the accuracy. If it is not, offer a shorter panel.
 
@@ -116,7 +148,9 @@ class StepControl:
             raise ArithmeticError(f"no time step reaches the tolerance at t = {self.time:g}")
         margin = max(64 * EPS * abs(self.end), 1e-9 * self.length)
         first, last = np.searchsorted(self._breaks, [self.time + margin, self.end - margin])
-        if 0 < last - first <= 4:
+        if self.long:
+            self._shorten_long(excess, self._breaks[first:last], response)
+        elif 0 < last - first <= 4:
             self.end, self._ends_on_break = float(self._breaks[first]), True
             self.length = self.end - self.time
         elif response and self.at_break and last <= first:
@@ -134,10 +168,19 @@ class StepControl:
         if self.at_break and not self._failures and excess < 0.1:
             self._first = min(self._first_limit, self._first * (8 if excess < 1e-2 else 2))
         self._accepted += 1
+        self._count += 1
+        if self.long:
+            self._pause, self._widest = 1, max(self._widest, self.length)
+            if self._failures or self.length > 0.5 * self._long_ceiling:
+                # An error lost in rounding says only that there is room: ever more, if it stays so.
+                bold = min(3.0, 0.8 + 0.2 * self._accepted) if excess < 1e-5 else 0.0
+                self._long_ceiling = max(self._long_from, self.length * max(bold, _change(excess)))
         threshold = _GROW_LONG if self.length > self._longest / 16 else _GROW_SHORT
         if self.length * _RUNG > self._ceiling and (excess < threshold or self._accepted % 8 == 0):
             self._ceiling = min(self._longest, self._ceiling * (2 if self._accepted > 2 else _RUNG))
         self.time = self.end
+        if self._count % _WINDOW == 0 and self._stop - self._start > MAX_STEPS * self._least:
+            require_steps(self._stop - self._start, (self.time - self._start) / self._count)
         progress.report((self.time - self._start) / (self._stop - self._start))
         if self._ends_on_break:
             self._last_break = self.time
@@ -155,8 +198,32 @@ class StepControl:
 
     def _offer(self, length: float, limit: float) -> None:
         rung = math.ceil(math.log(self._longest / length, _RUNG) - 1e-6)
-        self.length = self._longest / _RUNG ** max(rung, 0)
-        self.end = self.time + self.length
+        self.long = False
+        self._place(self._longest / _RUNG ** max(rung, 0), limit)
+
+    def _offer_long(self, length: float, limit: float) -> None:
+        """Long panels share no tables, so two of them may divide what is left evenly."""
+        self.long, self._limit, left = True, limit, limit - self.time
+        self._place(
+            max(left / 2, self._long_from) if length < left < 1.5 * length else length, limit
+        )
+
+    def _shorten_long(self, excess: float, breaks: Array, response: bool) -> None:
+        if 0 < len(breaks) <= 4 and not response:
+            length, limit = math.inf, float(breaks[0])
+        else:
+            length, limit = self.length * min(0.8, _change(excess)), self._limit
+            self._long_ceiling = max(length, self._long_from)
+        if min(length, limit - self.time) >= self._long_from:
+            self._offer_long(length, limit)
+            return
+        if length < self._long_from:
+            self._pause = min(2 * self._pause, _WINDOW)
+            self._resume = self._count + self._pause
+        self._offer(self._ceiling, limit)
+
+    def _place(self, length: float, limit: float) -> None:
+        self.length, self.end = length, self.time + length
         if self.end >= limit - 8 * EPS * abs(limit):
             self.end, self.length = limit, limit - self.time
         elif self.end <= self.time:
@@ -169,6 +236,14 @@ class StepControl:
     def _load(self) -> None:
         """Resolve the signals over the next window."""
         self._integrals = []
+        if self._widest > self._longest:
+            self._window = max(self._window, _WINDOW * self._widest)
+            if any(signal.searched for signal in self._signals):
+                share = (self._stop - self._start) / _SEARCHES
+                self._window = min(self._window, max(share, _WINDOW * self._longest))
+        else:
+            self._window = min(self._window, _WINDOW * self._longest)
+        self._widest = self._longest
         while True:
             end = self.time + self._window
             end = self._stop if end + self._window / 4 > self._stop else end
@@ -179,7 +254,7 @@ class StepControl:
                         self.time,
                         end,
                         self._wanted,
-                        math.ceil((end - self.time) / self._longest),
+                        min(math.ceil((end - self.time) / self._longest), 2 * _WINDOW),
                     )
                     for signal in self._signals
                 ]
@@ -199,6 +274,7 @@ class StepControl:
         """Refuse a signal so tall that its phase, `winding` up to `end`, takes too many steps."""
         if signal.peak * self._longest < _TALL:
             return
+        self._least = min(self._least, 1 / signal.peak)
         if signal.period is not None and self.time >= signal.onset:
             winding *= (self._stop - self.time) / (end - self.time)
         count = winding / reach(self._rule.order, self._wanted)

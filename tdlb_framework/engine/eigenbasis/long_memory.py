@@ -1,0 +1,168 @@
+"""s and p on a panel that is long against the spectrum, but over which V is a polynomial.
+
+    ds_jl/dt = −(λ_jl − iV) s_jl + iV/λ_jl
+
+splits into a polynomial and a free part h_jl u(t) e^{−λ_jl t}. With V̄ the panel's mean bias,
+
+    p_j(t) = π_j(t) + e^{−i(ε_j − V̄)t} g_j(t),    g_j = −u e^{−iV̄t} Σ_l w_l h_jl e^{−ν_l t}
+
+π follows the signal. g is what is left of earlier jumps; the panel holds if it is smooth too,
+or has died away.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..numerics.arrays import Array, blocks, mix, real_times
+from ..numerics.fermi import Poles, decay
+from ..numerics.gauss_rules import Rule
+from .collocation import TERMS, Collocation, inverse_powers, nodal_derivative, rounding
+
+# Below this |z| the series in 1/z would cancel against its free part.
+LEAST_RADIUS = 8.0
+_RESOLVED = 0.01  # the share of the accuracy within which a free part counts as a polynomial
+
+
+@dataclass(frozen=True)
+class Amplitudes:
+    """One channel on a long panel."""
+
+    smooth: Array  # π at the nodes, (nodes, modes)
+    ringing: Array  # the modes j that have a g
+    envelopes: Array  # their g at the nodes, (nodes, ringing)
+    carriers: Array  # their i(ε_j − V̄) × length
+    winding: float  # V̄ × length
+    memory: Array  # s at the end, (poles, modes)
+    error: float  # in p, beyond rounding
+
+
+def ringing_error(rule: Rule, rates: Array, length: float, phases: Array, biases: Array) -> float:
+    """A cheap lower estimate of the error, from ψ and V of each signal and the slowest λ_j.
+
+    A bias that crosses a mode faster than that decays leaves it ringing, and then the panel
+    must resolve the chirp.
+    """
+    slopes = np.abs(nodal_derivative(rule.order) @ biases) / length
+    gaps = (rates.real**2 + (rates.imag - biases[:, :, None]) ** 2).min(axis=2)
+    return 0.01 * rule.roughness(rule.chirps(phases)[:, (slopes > gaps).any(axis=0)])
+
+
+def amplitudes(
+    rule: Rule,
+    poles: Poles,
+    energies: Array,
+    inverse: Array,
+    memory: Array,
+    length: float,
+    phases: Array,
+    biases: Array | None,
+    accuracy: float,
+) -> Amplitudes:
+    """From 1/λ and s at the start, each (poles, modes), ψ at the nodes and the end, and V.
+
+    A channel without `biases`, the values of V at the nodes, is unforced.
+    """
+    winding = float(phases[-1])
+    chirp = 1 + rule.chirps(phases[:, None])[:, 0]
+    carriers = 1j * (length * energies - winding)
+    if biases is None:
+        smooth, error = np.zeros((rule.order, len(energies)), complex), 0.0
+        free, end = memory, np.zeros_like(memory)
+    else:
+        # A free part is of use only where the chirp is better resolved than the whole of it.
+        size = (
+            np.abs(biases).max() * np.abs(inverse[poles.rates.real.argmin()]).max()
+            + np.abs(poles.weights @ memory).max()
+        )
+        resolved = max(
+            30 * rule.roughness(chirp), _RESOLVED * accuracy / np.clip(size, accuracy, 1)
+        )
+        scaled, exponents = length * biases, length * poles.rates[:, None] + carriers
+        smooth, free, end, error = _split(
+            rule,
+            poles.weights,
+            inverse,
+            exponents,
+            memory,
+            scaled,
+            scaled - winding,
+            accuracy,
+            resolved,
+        )
+    # Poles that die before the first node, or within the panel, are spared the products.
+    terms = -poles.weights * decay(length * np.append(0.0, rule.nodes)[:, None] * poles.rates)
+    seen, lasting = (1 + np.flatnonzero(terms[node]).max(initial=0) for node in (1, -1))
+    envelopes = real_times(terms[:, :seen], free[:seen])
+    envelopes[0] += real_times(terms[:1, seen:], free[seen:])[0]
+    end[:lasting] += free[:lasting] * decay(length * poles.rates[:lasting, None]) * decay(carriers)
+    envelopes[1:] *= chirp[:, None]
+    sizes = np.abs(envelopes).max(axis=0)
+    largest = max(float(np.abs(smooth).max()), float(sizes.max()))
+    error = max(error, rule.roughness(smooth))
+    if (strong := sizes > accuracy).any():
+        first, rest = envelopes[0, strong], envelopes[1:, strong]
+        error = max(error, rule.roughness(rest), np.abs(rule.at_start @ rest - first).max())
+    # Where all has nearly died away, the little that is left is the result.
+    ringing = np.flatnonzero(sizes > min(accuracy, 1e-3 * largest))
+    return Amplitudes(
+        smooth,
+        ringing,
+        envelopes[1:, ringing],
+        carriers[ringing],
+        winding,
+        end,
+        max(0.0, error - 4 * rounding(rule.order) * largest),
+    )
+
+
+def _split(
+    rule: Rule,
+    weights: Array,
+    inverse: Array,
+    exponents: Array,
+    memory: Array,
+    biases: Array,
+    shift: Array,
+    accuracy: float,
+    resolved: float,
+) -> tuple[Array, Array, Array, float]:
+    """π; h and the polynomial's end value for each s; and the error in p at the start.
+
+    `exponents`, `biases` and `shift` are λ − iV̄, V and V − V̄, each times the panel's length.
+    """
+    # Far from resonance λσ = Σ_m t_m / z^{m+1}, with t_{m+1} = (i(V − V̄) − d/dx) t_m.
+    terms = np.empty((TERMS + 1, rule.order), complex)
+    terms[0] = 1j * biases
+    for term in range(TERMS):
+        terms[term + 1] = 1j * shift * terms[term] - nodal_derivative(rule.order) @ terms[term]
+    at_ends = terms @ rule.ends.T
+    sizes = np.maximum(np.abs(terms).max(axis=1), np.abs(at_ends).max(axis=1))
+    radii = (30 * sizes[1:] / accuracy) ** (1 / np.arange(2, TERMS + 2))  # for 1, 2, ... terms
+    distances = np.abs(exponents)
+    beyond = distances > max(LEAST_RADIUS, radii[-1])
+    ends = np.empty((2, *inverse.shape), complex)
+    sums = np.zeros((TERMS, inverse.shape[1]), complex)
+    for part in blocks(len(inverse), inverse.shape[1], 2**12):
+        count = 1 + int(np.append(distances[part].min() > radii[:-1], True).argmax())
+        powers = inverse_powers(exponents[part], beyond[part], count, inverse[part])
+        ends[:, part] = mix(at_ends[:count].T, powers)
+        sums[:count] += real_times(weights[part], powers)
+    smooth = -terms[:-1].T @ sums
+    free, missed = memory - ends[0], np.zeros(inverse.shape[1])
+
+    modes, poles = np.nonzero(~beyond.T)
+    collocation = Collocation(rule.order, shift) if len(modes) else None
+    for part in blocks(len(modes), rule.order, 2**15):
+        assert collocation is not None
+        near = poles[part], modes[part]
+        sources = inverse[near][:, None] * (collocation.from_nodes @ terms[0])
+        solutions, ringing = collocation.solve(exponents[near], sources, memory[near], resolved)
+        start, ends[1][near] = collocation.ends @ solutions.T
+        rest = memory[near] - start
+        free[near] = np.where(ringing, rest, 0)
+        present, first = np.unique(near[1], return_index=True)
+        solutions *= weights[near[0], None]
+        smooth[:, present] -= collocation.to_nodes @ np.add.reduceat(solutions, first).T
+        missed[present] += np.add.reduceat(np.abs(weights[near[0]] * rest) * ~ringing, first)
+    return smooth, free, ends[1], float(missed.max()) - 3 * _RESOLVED * accuracy

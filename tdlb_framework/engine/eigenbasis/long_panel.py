@@ -1,0 +1,213 @@
+"""Y on a panel that is long against the spectrum.
+
+Each part of p = π_j + e^{−i(ε_j − V̄)t} g_j drives a polynomial, and the rest is free:
+
+    Y_jk(t) = σ_jk(t) + Σ_c M^c_jk e^{−i(ε_j − V̄_c)t} Z^c_jk(t) + e^{−iε_j t} Y⁰_jk e^{iε_k* t}
+
+So Y is known at any time, however fast it oscillates. For most pairs σ is a short series in
+1/(ε_j − ε_k*), and the few close ones are solved by collocation.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from ..numerics.arrays import Array, blocks, mix, real_times
+from ..numerics.fermi import decay
+from ..numerics.gauss_rules import Rule, interpolation
+from .collocation import TERMS, Responses, inverse_powers, series_terms, unshifted
+from .long_memory import LEAST_RADIUS, Amplitudes
+
+
+@dataclass(frozen=True)
+class _Band:
+    """σ on some rows of Y."""
+
+    rows: slice
+    powers: Array  # 1/z^{m+1} of the distant pairs, (rows, terms, modes)
+    close: tuple[Array, Array]  # the other pairs, with rows counted within the band
+    solutions: Array  # their σ in the modes of the collocation, (pairs, nodes)
+
+
+class LongPanel:
+    """An accepted long panel. `couplings` holds each channel's M, and `density` Y at the start.
+
+    Attributes
+    ----------
+    phases : ψ − ψ(start) at the nodes and the end, (nodes + 1, channels)
+    channels : p in each channel
+    """
+
+    def __init__(
+        self,
+        rule: Rule,
+        energies: Array,
+        couplings: Sequence[Array],
+        start: float,
+        length: float,
+        phases: Array,
+        channels: Sequence[Amplitudes],
+        density: Array | None,
+        accuracy: float,
+    ) -> None:
+        self.start, self.length, self.phases, self.channels = start, length, phases, channels
+        self._rule, self._energies, self._accuracy = rule, energies, accuracy
+        self._couplings = [np.broadcast_to(each, (len(energies),) * 2) for each in couplings]
+        self._forced = [c for c, each in enumerate(channels) if each.smooth.any()]
+        self._density = density
+        size = max(np.abs(np.append(c.smooth, c.envelopes)).max() for c in channels)
+        self._resolved = 0.01 * accuracy / max(float(size), 1e3 * accuracy)
+        self._ends: Array | None = None  # σ at the start and the end, once a pass has found it
+
+    def traces(self, weights: Sequence[Array], direct: Array, offsets: Array) -> Array:
+        """Re Σ A_jk Y_jk + Im Σ d_cj p_cj as (offsets, numbers), less the part of Y⁰."""
+        order, modes = self._rule.order, unshifted(self._rule.order)
+        smooth = np.zeros((order, len(weights)))
+        for c in self._forced:
+            smooth += (self.channels[c].smooth @ direct[:, c].T).imag
+        close = np.zeros((len(weights), order), complex)
+        distant = np.zeros((len(self._forced), len(self._energies), TERMS, len(weights)), complex)
+        for band in self._bands():
+            local = np.stack([weight[band.rows] for weight in weights], axis=2)
+            close += local[band.close].T @ band.solutions
+            for sums, c in zip(distant, self._forced, strict=True):
+                sums[band.rows] = band.powers @ (local * self._couplings[c][band.rows, :, None])
+        if self._forced:
+            sums = self._series[0] @ distant.reshape(-1, TERMS * len(weights))
+            series = series_terms(order)[:-1] @ sums.real.reshape(order, TERMS, -1).swapaxes(0, 1)
+            smooth += self._rule.synthesis @ series.sum(axis=0) + (modes.to_nodes @ close.T).real
+
+        ringing = []
+        for c, channel, responses in self._ringing:
+            rows, coupling = channel.ringing, self._couplings[c][channel.ringing]
+            sums = np.stack([responses.summed(each[rows] * coupling) for each in weights], axis=1)
+            sums -= 1j * channel.envelopes[:, None] * direct[:, c, rows]
+            ringing.append((channel.carriers, sums))
+        result = np.empty((len(offsets), len(weights)))
+        widest = max((len(carriers) * len(weights) for carriers, _ in ringing), default=0)
+        for part in blocks(len(offsets), order + widest):
+            points = offsets[part] / self.length
+            carry = interpolation(order, points)
+            result[part] = carry @ smooth
+            for carriers, sums in ringing:
+                turns = decay(points[:, None] * carriers)
+                result[part] += np.einsum("tnj,tj->tn", mix(carry, sums), turns).real
+        return result
+
+    def densities(self, offsets: Array) -> Array:
+        """Y as (offsets, modes, modes)."""
+        points, size = offsets / self.length, len(self._energies)
+        total = np.zeros((len(points), size, size), complex)
+        reading = self._reading(points)
+        for band in self._bands():
+            self._fill(total, band, *reading)
+        for c, channel, responses in self._ringing:
+            turns = decay(points[:, None] * channel.carriers)[:, :, None]
+            rows = channel.ringing
+            total[:, rows] += responses.at(points) * turns * self._couplings[c][rows]
+        propagated = decay(1j * offsets[:, None] * self._energies)
+        total += propagated[:, :, None] * self.free * propagated.conj()[:, None]
+        return total
+
+    @cached_property
+    def free(self) -> Array:
+        """Y⁰."""
+        assert self._density is not None
+        if self._ends is None:
+            for _ in self._bands():
+                pass
+        assert self._ends is not None
+        free = self._density - self._ends[0]
+        for c, channel, responses in self._ringing:
+            free[channel.ringing] += responses.free * self._couplings[c][channel.ringing]
+        return free
+
+    def cross(self) -> None:
+        """Take Y to the panel's end, in place."""
+        if (density := self._density) is None:
+            return
+        propagated = decay(1j * self.length * self._energies)
+        np.multiply(self.free, propagated[:, None], out=density)
+        density *= propagated.conj()
+        assert self._ends is not None
+        density += self._ends[1]
+        for c, channel, responses in self._ringing:
+            turns = decay(channel.carriers)[:, None]
+            density[channel.ringing] += responses.end * turns * self._couplings[c][channel.ringing]
+
+    @cached_property
+    def _ringing(self) -> list[tuple[int, Amplitudes, Responses]]:
+        """Z, in each channel that has a g. Its rate depends on k alone."""
+        rates, resolved = -1j * self.length * self._energies.conj(), self._resolved
+        return [
+            (
+                c,
+                each,
+                Responses(1j * self.length * each.envelopes, rates + 1j * each.winding, resolved),
+            )
+            for c, each in enumerate(self.channels)
+            if len(each.ringing)
+        ]
+
+    @cached_property
+    def _series(self) -> tuple[Array, Array]:
+        """The Legendre coefficients of i h π, as (nodes, channels × modes).
+
+        Also for each j, the |z| beyond which the first term left out is negligible.
+        """
+        smooth = np.hstack([self.channels[c].smooth for c in self._forced])
+        series = real_times(self._rule.analysis, smooth)
+        # Derivatives magnify the last coefficients most, and those may well be noise.
+        tails = np.cumsum(np.abs(series[::-1]), axis=0)[::-1]
+        series[tails < min(0.1 * self._accuracy, 1e-3 * tails[0].max())] = 0
+        left_over = np.abs(real_times(series_terms(len(series))[-1], series))
+        left_over = left_over.reshape(-1, len(self._energies)).sum(axis=0)
+        radii = np.maximum(LEAST_RADIUS, (10 * left_over / self._accuracy) ** (1 / TERMS))
+        return 1j * self.length * series, radii
+
+    def _bands(self) -> Iterator[_Band]:
+        """σ, a few rows at a time so that they stay in the cache. The first pass notes its ends."""
+        size, modes = len(self._energies), unshifted(self._rule.order)
+        ends = np.zeros((2, size, size), complex) if self._ends is None else None
+        if self._forced:
+            radii, reading = self._series[1], self._reading(np.array([0.0, 1.0]))
+            sources = [
+                1j * self.length * self.channels[c].smooth.T @ modes.from_nodes.T
+                for c in self._forced
+            ]
+        for rows in blocks(size if self._forced else 0, size, 2**12):
+            rates = 1j * self.length * (self._energies[rows, None] - self._energies.conj())
+            beyond = np.abs(rates) > radii[rows, None]
+            j, k = np.nonzero(~beyond)
+            forcing = sum(
+                self._couplings[c][rows][j, k, None] * source[rows][j]
+                for c, source in zip(self._forced, sources, strict=True)
+            )
+            solutions, _ = modes.solve(rates[j, k], np.asarray(forcing), 0.0, self._resolved)
+            band = _Band(
+                rows, inverse_powers(rates, beyond, TERMS).swapaxes(0, 1), (j, k), solutions
+            )
+            if ends is not None:
+                self._fill(ends, band, *reading)
+            yield band
+        self._ends = self._ends if ends is None else ends
+
+    def _reading(self, points: Array) -> tuple[Array, Array]:
+        """The series' terms as (channels, modes, points, terms); and the modes at the points."""
+        order = self._rule.order
+        modes = interpolation(order, points) @ unshifted(order).to_nodes
+        if not self._forced:
+            return np.empty(0), modes
+        rows = legendre.legvander(2 * points - 1, order - 1) @ series_terms(order)[:-1]
+        terms = self._series[0].T @ rows.transpose(2, 1, 0).reshape(order, -1)
+        return terms.reshape(len(self._forced), -1, len(points), TERMS), modes
+
+    def _fill(self, total: Array, band: _Band, terms: Array, modes: Array) -> None:
+        """Add σ on the band's rows to `total` (points, modes, modes)."""
+        rows = total[:, band.rows]
+        for c, each in zip(self._forced, terms, strict=True):
+            rows += (each[band.rows] @ band.powers).swapaxes(0, 1) * self._couplings[c][band.rows]
+        rows[:, *band.close] += modes @ band.solutions.T
