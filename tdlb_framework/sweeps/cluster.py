@@ -1,6 +1,7 @@
 """The client's side of a sweep on Dask. The scheduler is given the work, and places it."""
 
 import queue
+import time
 import uuid
 from collections import deque
 from collections.abc import Callable
@@ -18,8 +19,9 @@ from .shipping import Shipment, require_same
 
 # Long enough to hide the scheduler's millisecond a task, and short enough to lose little.
 _BATCH_SECONDS = 0.2
-# Until a point has been timed, points go singly: this many, and twice as many each second.
-_FIRST_TASKS = 16
+# The first points may be slow from imports and diagonalisation alone, and so ask for needlessly
+# small batches. The queue therefore grows by this many tasks a second: a tenth of Dask's rate.
+_TASKS_PER_SECOND = 50
 # More than any cluster has threads, and few enough for the scheduler's memory.
 _MAX_TASKS = 10_000
 # The job's own task can only be killed by others. This many times, the cluster is broken.
@@ -79,7 +81,8 @@ class _Tasks:
         self.waiting, self.suspects = deque(indices), deque[int]()
         self.running: dict[Any, list[int]] = {}
         self._arrived = queue.SimpleQueue[Any]()
-        self._seconds: float | None = None  # of a point, in the last batch
+        self._seconds = _BATCH_SECONDS  # of a point, in the last batch
+        self._start, self._threads = time.monotonic(), 1
         self._count = self._sendings = 0
         self._alone = False
         self._send_job()
@@ -87,17 +90,14 @@ class _Tasks:
     def submit(self) -> bool:
         """Hand over all that can be. Returns whether anything is left to wait for."""
         batches: list[list[int]] = []
-        if self.waiting and len(self.running) <= _MAX_TASKS // 2:
-            threads = max(1, sum(self.client.nthreads().values()))
-            size, count = 1, max(_FIRST_TASKS, 2 * threads, len(self.running))
-            if self._seconds is not None:
-                share = len(self.waiting) // (4 * threads)
-                size = max(1, min(share, int(_BATCH_SECONDS / self._seconds)))
-                count = _MAX_TASKS - len(self.running)
-            while self.waiting and len(batches) < count:
-                batches.append(
-                    [self.waiting.popleft() for _ in range(min(size, len(self.waiting)))]
-                )
+        window = min(_MAX_TASKS, _TASKS_PER_SECOND * (time.monotonic() - self._start + 0.1))
+        if self.waiting and len(self.running) <= 0.75 * window + 2 * self._threads:
+            self._threads = max(1, sum(self.client.nthreads().values()))
+            share = len(self.waiting) // (4 * self._threads)
+            size = max(1, min(share, int(_BATCH_SECONDS / self._seconds)))
+            while self.waiting and len(self.running) + len(batches) < window + 4 * self._threads:
+                count = min(size, len(self.waiting))
+                batches.append([self.waiting.popleft() for _ in range(count)])
             self._alone = False
         elif self.suspects and not self.running:
             # A point is blamed for a worker's death only if nothing else of ours was running.

@@ -38,14 +38,12 @@ class Grid:
         self.size = math.prod(self.shape)
         require_points(self.size)
         self.values = [_listed(values) for values in sized.values()]
-        self._strides = [math.prod(self.shape[axis + 1 :]) for axis in range(len(self.shape))]
+        strides = [math.prod(self.shape[axis + 1 :]) for axis in range(len(self.shape))]
+        self._axes = list(zip(self.names, self.values, strides, self.shape, strict=True))
 
     def point(self, index: int) -> dict[str, Any]:
         """The swept values at one point."""
-        return {
-            name: values[index // stride % len(values)]
-            for name, values, stride in zip(self.names, self.values, self._strides, strict=True)
-        }
+        return {name: values[index // step % size] for name, values, step, size in self._axes}
 
     def describe(self, index: int) -> str:
         """A point, for a message."""

@@ -2,11 +2,15 @@
 
 import os
 from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+import scipy
 
 from .fingerprint import Fingerprint, fingerprint
 from .inputs import LIBRARY, Inputs
 from .journal import NAME
-from .libraries import added_offers, loaded_source, plugin_packages, version
+from .libraries import added_offers, loaded_source, plugin_packages
 
 # These libraries open files only in ways that are noted. Another may read them from C.
 _SEEN_LIBRARIES = {"", "numpy", "scipy", "xarray", "h5py", "h5netcdf"}
@@ -25,7 +29,6 @@ class Identity:
     ----------
     digest : names the folder of its points
     about : its name and a digest of each part, to say later what has changed
-    inputs : the libraries and the open files that it refers to
     tells_all : whether it has no code that could read something unnoticed
     """
 
@@ -41,19 +44,26 @@ class Identity:
         parts = {
             **(parts or {}),
             **{package: loaded_source(package) for package in packages},
-            **{package: version(package) for package in ("numpy", "scipy")},
+            "NumPy": np.__version__,
+            "SciPy": scipy.__version__,
             "the list of plugins": repr([plugin[:2] for plugin in plugins]),
         }
         self.digest = fingerprint((found.digest, parts))
         self.about = {**{k: fingerprint(v) for k, v in parts.items()}, **found.parts}
         self.about[NAME] = name
-        self.inputs = Inputs()
-        note_use(self.inputs, found)
+        self._found = found
         self.tells_all = found.libraries <= _SEEN_LIBRARIES and not found.words & _UNSEEN_WORDS
+
+    @cached_property
+    def inputs(self) -> Inputs:
+        """At first, the libraries and the open files that it refers to."""
+        inputs = Inputs()
+        note_use(inputs, self._found)
+        return inputs
 
 
 def note_use(inputs: Inputs, found: Fingerprint) -> None:
-    for library in sorted(found.libraries - {""}):
+    for library in sorted(found.libraries - {"", "numpy", "scipy"}):
         inputs.read(LIBRARY + library)
     for file in sorted(filter(os.path.isfile, found.files)):
         inputs.read(os.path.abspath(file))

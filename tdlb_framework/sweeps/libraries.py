@@ -15,6 +15,8 @@ from ..hooks.registry import Offer, registry
 OWN_PACKAGES = ("tdlb_framework", "tdlb_plugins")
 _INSTALLED = re.compile(r"(?:site|dist)-packages[/\\]([^/\\.-]+)")
 _STANDARD = (sysconfig.get_path("stdlib"), str(Path(sys.base_prefix, "DLLs")))
+# Modules known to be installed. A worker sorts thousands of them for each task.
+_libraries: dict[str, object] = {}
 
 
 @functools.lru_cache(2**14)
@@ -46,21 +48,28 @@ def is_library(name: str | None) -> bool:
 
 def users_modules() -> dict[str, str]:
     """The location of each imported module of the user's, other than the running script."""
-    return {
-        name: file
-        for name, module in list(sys.modules.items())
-        if (file := location(module))
-        and library_of(file) is None
-        and name not in ("__main__", "__mp_main__")
-    }
+    files = {}
+    for name, module in list(sys.modules.items()):
+        if _libraries.get(name) is not module and name not in ("__main__", "__mp_main__"):
+            if (file := location(module)) and library_of(file) is None:
+                files[name] = file
+            elif file:
+                _libraries[name] = module
+    return files
 
 
 def version(package: str) -> str:
     """The same whether or not the package has been imported; "" if it is absent."""
     try:
-        return str(metadata.version(package))
+        found = metadata.distribution(package)
     except (metadata.PackageNotFoundError, ValueError):  # it is installed under another name
         return _source(package)
+    # One installed from a folder or a repository changes without a new number.
+    return (
+        f"{found.version}+{_source(package)}"
+        if found.read_text("direct_url.json")
+        else found.version
+    )
 
 
 def added_offers() -> list[Offer]:

@@ -60,6 +60,10 @@ class Packer:
         items: list[tuple[Hashable, Any]]
         attrs: Mapping[Any, Any]
         if isinstance(value, xr.DataArray):
+            # The usual case: one quantity, like the last.
+            last, array = self._last, _numbers(value)
+            if last.fields and not last.named and _fits(last.fields[0], (value.name, value), array):
+                return Point(last, [array], notices)
             named, items, attrs = False, [(value.name, value)], {}
         elif isinstance(value, float) or not isinstance(value, Mapping):
             named, items, attrs = False, [(None, value)], {}
