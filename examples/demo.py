@@ -30,7 +30,7 @@ for (left, right), (edge, ribbon) in zip(axes, ribbons.items(), strict=True):
     print(f"{edge} ribbon, {len(ribbon.sites)} atoms")
     for strength in (0.5, 1.0, 1.5):
         curve = [pump_current(ribbon, phase, strength) for phase in phases]
-        left.plot(phases / np.pi, curve, label=f"V = {strength}")
+        left.plot(phases / np.pi, curve, label=f"$V = {strength}\\,E$")
         at_pi = pump_current(ribbon, np.pi, strength)
         print(f"  pump current at V = {strength}, φ = π:  {at_pi:+.6e}")
 
@@ -40,10 +40,10 @@ for (left, right), (edge, ribbon) in zip(axes, ribbons.items(), strict=True):
     print(f"  AC transient, largest |I_L|:     {abs(current).max():+.6e}")
     print(f"  AC transient, I_L at t = 100:    {current.sel(time=100, method='nearest'):+.6e}")
 
-    left.set(title=f"{edge}: pumping with no mean bias", ylabel="pump current")
-    right.set(title=f"{edge}: $V_L = -V_R = \\cos(0.1\\,t)$", ylabel="current $I_L$")
-axes[1, 0].set_xlabel("φ / π")
-axes[1, 1].set_xlabel("time")
+    left.set(title=f"{edge}: pumping with no mean bias", ylabel=r"pump current ($E/\hbar$)")
+    right.set(title=f"{edge}: $V_L = -V_R = \\cos(0.1\\,t)$", ylabel=r"current $I_L$ ($E/\hbar$)")
+axes[1, 0].set_xlabel(r"phase $\phi/\pi$")
+axes[1, 1].set_xlabel(r"time $t$ ($\hbar/E$)")
 figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower left", ncols=3)
 figure.savefig("demo.png", dpi=100)
 print("Saved demo.png")

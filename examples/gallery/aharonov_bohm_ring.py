@@ -41,6 +41,8 @@ tdlb.plot.lattice(simulation(0).junction, ax=left)
 for drain, colour in {"right": "tab:green", "top": "tab:purple"}.items():
     conductance = -np.pi * current.sel(lead=drain) / voltage
     right.plot(fluxes, conductance, color=colour, label=f"left → {drain}")
-right.set(xlabel="flux (h/e)", ylabel="conductance (2e²/h)", xticks=[-1, -0.5, 0, 0.5, 1])
+right.set(
+    xlabel=r"flux $\Phi$ ($h/e$)", ylabel="conductance $G$ ($2e^2/h$)", xticks=[-1, -0.5, 0, 0.5, 1]
+)
 right.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
 figure.savefig("aharonov_bohm_ring.png", dpi=100)

@@ -19,7 +19,9 @@ for name, atom in {"para": 3, "meta": 2}.items():
     transmission = sim.measure("transmission", energies=energies).sel(lead="R", source="L")
     left.semilogy(energies, transmission, label=name)
     right.plot(times, sim.measure("current", times).sel(lead="L"), label=name)
-left.set(xlabel="energy", ylabel="transmission", ylim=(1e-5, 2))
-right.set(xlabel="time after a voltage step of 0.4", ylabel="current $I_L$")
+left.set(xlabel="energy ($E$)", ylabel="transmission $T$", ylim=(1e-5, 2))
+right.set(
+    xlabel=r"time $t$ after a step of $0.4\,E$ ($\hbar/E$)", ylabel=r"current $I_L$ ($E/\hbar$)"
+)
 right.legend()
 figure.savefig("benzene.png", dpi=100)

@@ -33,5 +33,5 @@ added = bonds.isel(time=slice(1, None)) - bonds.isel(time=0, drop=True)
 figure, axes = plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained")
 for ax, time in zip(axes, added.time.values, strict=True):
     tdlb.plot.lattice(junction, bonds=added.sel(time=time), ax=ax)
-    ax.set_title(f"t = {time:g}")
+    ax.set_title(rf"$t = {time:g}\,\hbar/E$")
 figure.savefig("haldane_flake.png", dpi=100)

@@ -34,7 +34,11 @@ excess = tdlb.sweep(excess_noise, {"shape": ["Lorentzian", "sine"], "charge": ch
 figure, ax = plt.subplots(figsize=(6, 3.8), layout="constrained")
 for shape in ("Lorentzian", "sine"):
     ax.plot(charges, excess.sel(shape=shape), "o-", markersize=3, label=shape)
-ax.set(xlabel="charge per pulse and spin", ylabel="excess noise", xticks=range(4))
+ax.set(
+    xlabel="charge per pulse and spin ($e$)",
+    ylabel=r"excess noise $\Delta S\,/\,S(V = \hbar\Omega)$",
+    xticks=range(4),
+)
 ax.grid(axis="x")
 ax.legend()
 figure.savefig("lorentzian_pulses.png", dpi=100)

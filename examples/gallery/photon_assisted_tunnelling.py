@@ -28,7 +28,13 @@ current = tdlb.sweep(dc_current, {"amplitude": [0.0, 0.3, 0.6], "voltage": volta
 figure, ax = plt.subplots(figsize=(6, 3.8), layout="constrained")
 for amplitude in current.amplitude.values:
     ax.plot(voltages, tien_gordon(amplitude, voltages), "k", linewidth=0.7)
-    ax.plot(voltages, current.sel(amplitude=amplitude), ".", label=f"A/Ω = {amplitude / omega:g}")
-ax.set(xlabel="mean bias V", ylabel="DC current", title="Steps at V = ε + nΩ; lines: Tien-Gordon")
+    ax.plot(
+        voltages,
+        current.sel(amplitude=amplitude),
+        ".",
+        label=rf"$A/\hbar\Omega = {amplitude / omega:g}$",
+    )
+ax.set(xlabel="mean bias $V$ ($E$)", ylabel=r"DC current $I_L$ ($E/\hbar$)")
+ax.set_title(r"Steps at $V = \varepsilon + n\hbar\Omega$; lines: Tien-Gordon")
 ax.legend()
 figure.savefig("photon_assisted_tunnelling.png", dpi=100)

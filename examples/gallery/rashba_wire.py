@@ -31,8 +31,8 @@ figure, (top, bottom) = plt.subplots(2, figsize=(6, 4.6), sharex=True, layout="c
 top.plot(times, -sim.measure("current", times).sel(lead="R"), "k")
 for axis, style in zip("xyz", ["-", "-", "--"], strict=True):
     current = sim.measure("current", times, operator=spin[axis])
-    bottom.plot(times, -current.sel(lead="R"), style, label=f"$σ_{axis}$")
-top.set(ylabel="charge current into R")
-bottom.set(xlabel="time", ylabel="spin current into R")
+    bottom.plot(times, -current.sel(lead="R"), style, label=rf"$\sigma_{axis}$")
+top.set(ylabel=r"charge into R ($E/\hbar$)")
+bottom.set(xlabel=r"time $t$ ($\hbar/E$)", ylabel=r"spin into R ($E/\hbar$)")
 bottom.legend(ncols=3)
 figure.savefig("rashba_wire.png", dpi=100)

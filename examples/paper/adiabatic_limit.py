@@ -41,7 +41,8 @@ for edge in ribbons:
     print(
         f"{edge}: {current.sel(edge=edge)[0]:.4e} at Ω = 0.001, {average.sel(edge=edge):.4e} static"
     )
-ax.set(xlabel="Ω", ylabel="pump current", title="Dashed: period average of the static current")
+ax.set(xlabel=r"frequency $\Omega$ ($E/\hbar$)", ylabel=r"pump current ($E/\hbar$)")
+ax.set_title("Dashed: period average of the static current")
 ax.set_ylim(bottom=0)
 ax.legend()
 figure.savefig("adiabatic_limit.png", dpi=100)

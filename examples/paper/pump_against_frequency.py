@@ -30,8 +30,12 @@ for ax, edge in zip(axes, ribbons, strict=True):
     ax.axhline(0, color="0.8")
     for V in current.V.values:
         for name, phi in phases.items():
-            ax.plot(omegas, current.sel(edge=edge, V=V, phi=phi), label=f"V = {V:g}, φ = {name}")
-    ax.set(title=edge, xlabel="Ω")
-axes[0].set_ylabel("pump current")
+            ax.plot(
+                omegas,
+                current.sel(edge=edge, V=V, phi=phi),
+                label=rf"$V = {V:g}\,E$, $\phi = {name}$",
+            )
+    ax.set(title=edge, xlabel=r"frequency $\Omega$ ($E/\hbar$)")
+axes[0].set_ylabel(r"pump current ($E/\hbar$)")
 figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center")
 figure.savefig("pump_against_frequency.png", dpi=100)

@@ -26,8 +26,8 @@ current = tdlb.sweep(pump, {"edge": list(ribbons), "V": [0.5, 1.0, 1.5, 2.0], "p
 figure, axes = plt.subplots(1, 2, figsize=(9, 3.4), sharey=True, layout="constrained")
 for ax, edge in zip(axes, ribbons, strict=True):
     for V in current.V.values:
-        ax.plot(phases / np.pi, current.sel(edge=edge, V=V), label=f"V = {V:g}")
-    ax.set(title=edge, xlabel="φ / π")
-axes[0].set_ylabel("pump current")
+        ax.plot(phases / np.pi, current.sel(edge=edge, V=V), label=rf"$V = {V:g}\,E$")
+    ax.set(title=edge, xlabel=r"phase $\phi/\pi$")
+axes[0].set_ylabel(r"pump current ($E/\hbar$)")
 figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center")
 figure.savefig("pump_against_phase.png", dpi=100)

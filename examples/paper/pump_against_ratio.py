@@ -26,8 +26,8 @@ current = tdlb.sweep(pump, {"edge": list(ribbons), "p2": [1, 2, 3, 4], "phi": ph
 figure, axes = plt.subplots(1, 2, figsize=(9, 3.4), sharey=True, layout="constrained")
 for ax, edge in zip(axes, ribbons, strict=True):
     for p2 in current.p2.values:
-        ax.semilogy(phases / np.pi, abs(current.sel(edge=edge, p2=p2)), label=f"p₂/p₁ = {p2}")
-    ax.set(title=edge, xlabel="φ / π", ylim=(1e-7, 2e-2))
-axes[0].set_ylabel("|pump current|")
+        ax.semilogy(phases / np.pi, abs(current.sel(edge=edge, p2=p2)), label=f"$p_2/p_1 = {p2}$")
+    ax.set(title=edge, xlabel=r"phase $\phi/\pi$", ylim=(1e-7, 2e-2))
+axes[0].set_ylabel(r"|pump current| ($E/\hbar$)")
 figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center")
 figure.savefig("pump_against_ratio.png", dpi=100)

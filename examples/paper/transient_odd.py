@@ -29,9 +29,10 @@ for edge, ribbon in ribbons.items():
     bottom.semilogy(spectrum.frequency / omega, spectrum / spectrum.max(), linewidth=1)
     spectra[edge] = spectrum
 
-top.set(xlabel="time (fs)", ylabel="bias (V)")
-middle.set(xlabel="time (fs)", ylabel="$(I_L - I_R)/2$ (µA)")
-bottom.set(xlabel="ω / Ω", ylabel="spectrum (relative)", xticks=range(0, 26, 2), ylim=(1e-5, 2))
+top.set(xlabel="time $t$ (fs)", ylabel="bias $V$ (V)")
+middle.set(xlabel="time $t$ (fs)", ylabel="$(I_L - I_R)/2$ (µA)")
+bottom.set(xlabel=r"frequency $\omega/\Omega$", ylabel=r"$|I(\omega)|$, relative to its peak")
+bottom.set(xticks=range(0, 26, 2), ylim=(1e-5, 2))
 for ax in (top, middle):
     ax.legend(loc="center left", bbox_to_anchor=(1, 0.5))
 figure.savefig("transient_odd.png", dpi=100)

@@ -2,19 +2,24 @@
 
 import itertools
 import math
+import re
 from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.colors import CenteredNorm
+from matplotlib.colors import CenteredNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
-from ._axes import axes, label, setting
+from ._axes import axes, colorbar, note, typeset_ticks
+from ._labels import label, literal, number, setting, title_of
+from ._rounding import ROUNDING, is_flat, is_noise, peak, remark
 
 # More curves than this cannot be told apart, and become a map.
 MAX_CURVES = 12
+_PATH = "path"
 _DASHES = ("-", "--", ":", "-.")
 
 
@@ -30,30 +35,55 @@ def transient(current: xr.DataArray, bias: xr.DataArray | None = None) -> Figure
     draw(bias, upper, "time")
     draw(current, lower, "time")
     upper.set_xlabel("")
+    figure.align_ylabels()
     return figure
 
 
 def spectrum(data: xr.DataArray, ax: Axes | None = None) -> Axes:
     """The magnitude of `measure("spectrum", times)` or `measure("harmonics")`, on a log scale."""
     ax = axes(ax)
-    size = abs(data).assign_attrs(data.attrs)
+    size = magnitude(data)
     lines = "harmonic" in data.dims
-    draw(
-        size,
-        ax,
-        "harmonic" if lines else "frequency",
-        **({"ls": "", "marker": "o"} if lines else {}),
-    )
-    if ax.lines and (peak := float(size.max())) > 0:
+    style = {"ls": "", "marker": "o"} if lines else {}
+    draw(size, ax, "harmonic" if lines else "frequency", **style)
+    if ax.lines and is_noise(size):
+        _flatten(ax, size)
+    elif ax.lines and (top := peak(size)) > 0:
         ax.set_yscale("log")
-        ax.set_ylim(max(float(size.min()), 1e-7 * peak) / 2, 2 * peak)
+        # Below tol of the peak, a line cannot be told from the error.
+        floor = float(np.max(size.attrs.get("tol", 1e-7)))
+        ax.set_ylim(max(float(size.min()), floor * top) / 2, 2 * top)
         if not lines and size["frequency"].ndim == 1:
             # Fine sampling puts the Nyquist frequency far beyond the last visible peak.
             others = [dim for dim in size.dims if dim != "frequency"]
-            seen = size["frequency"].values[size.max(others).values > 1e-5 * peak]
+            seen = size["frequency"].values[size.max(others).values > 1e-5 * top]
             if seen.max() > 0 and 1.2 * seen.max() < size["frequency"].max():
                 ax.set_xlim(float(size["frequency"].min()), 1.2 * seen.max())
     return ax
+
+
+def magnitude(data: xr.DataArray) -> xr.DataArray:
+    """The absolute value, labelled as one."""
+    name = re.sub(r"\$([^$]+)\$$", r"$|\1|$", title_of(data))
+    name = name if name.endswith("|$") else f"|{name}|"
+    return abs(data).assign_attrs(data.attrs, long_name=name)
+
+
+def without_reflections(data: xr.DataArray) -> xr.DataArray:
+    """A transmission between different leads only. If it has no such entry, it is a reflection."""
+    ends = ("source", "lead")
+    if data.attrs.get("observable", data.name) != "transmission" or {*ends} - {*data.coords}:
+        return data
+    dims = [dim for dim in ends if dim in data.dims]
+    paths = {}
+    for index in np.ndindex(*(data.sizes[dim] for dim in dims)):
+        path = data.isel(dict(zip(dims, index, strict=True)))
+        source, lead = (path[end].item() for end in ends)
+        if source != lead:
+            paths[f"{source} → {lead}"] = path.drop_vars(ends)
+    if not paths:
+        return data.assign_attrs(long_name="reflection $R$")
+    return xr.concat(list(paths.values()), xr.DataArray(list(paths), dims=_PATH))
 
 
 def sweep(data: xr.DataArray, ax: Axes | None = None, *, x: str | None = None) -> Axes:
@@ -71,10 +101,17 @@ def draw(data: xr.DataArray, ax: Axes, x: Hashable | None = None, **style: Any) 
         x = f"{x}_index"
     if x is not None and x not in data.dims:
         raise ValueError(f"the data have no dimension {x!r}, only {list(data.dims)}")
-    data = data.squeeze([dim for dim in data.dims if data.sizes[dim] == 1 and dim != x])
+    if x not in ("lead", "source"):
+        data = without_reflections(data)
+    elif data.attrs.get("observable", data.name) == "transmission":
+        data = data.assign_attrs(long_name="transmission, or reflection into the source")
+    data = data.squeeze(
+        [dim for dim in data.dims if data.sizes[dim] == 1 and dim not in (x, _PATH)]
+    )
     if data.dtype.kind == "c":
         parts = xr.DataArray(["real", "imag"], dims="part")
         data = xr.concat([data.real, data.imag], parts).assign_attrs(data.attrs)
+        data = data.transpose(..., "part")
     numeric = [dim for dim in data.dims if data[dim].dtype.kind in "iuf"]
     if x is None and not numeric:
         return _bars(data, ax)
@@ -82,12 +119,12 @@ def draw(data: xr.DataArray, ax: Axes, x: Hashable | None = None, **style: Any) 
     others = [dim for dim in data.dims if dim != x]
     if math.prod(data.sizes[dim] for dim in others) <= MAX_CURVES:
         return _lines(data, ax, x, others, style)
-    if len(others) > 1:
+    if len(others := [dim for dim in others if data.sizes[dim] > 1]) > 1:
         raise ValueError(
             f"the dimensions {dict(data.sizes)} are too many for one plot; "
             "choose part of the data with .sel or .isel"
         )
-    return _map(data, ax, x, others[0])
+    return _map(data.squeeze(_PATH) if data.sizes.get(_PATH) == 1 else data, ax, x, others[0])
 
 
 def _position(data: xr.DataArray, dim: Hashable) -> xr.DataArray:
@@ -96,13 +133,35 @@ def _position(data: xr.DataArray, dim: Hashable) -> xr.DataArray:
     return data[stem] if stem in data.coords and dim in data[stem].dims else data[dim]
 
 
+def _ticks(coordinate: xr.DataArray) -> np.ndarray:
+    """Its values, as they go on an axis."""
+    values = coordinate.values
+    return np.vectorize(literal)(values) if values.dtype.kind in "OU" else values
+
+
+def _flatten(ax: Axes, data: xr.DataArray) -> None:
+    """Draw noise as the zero that it is, and say how large it was."""
+    ax.set(ylim=(-1e3 * peak(data), 1e3 * peak(data)), yticks=[0], yticklabels=["0"])
+    if remark(data) not in [text.get_text() for text in ax.texts]:
+        note(ax, remark(data))
+
+
 def _bars(data: xr.DataArray, ax: Axes) -> None:
     names = itertools.product(*(data[dim].values for dim in data.dims))
-    bars = ax.bar([", ".join(map(str, name)) for name in names], data.values.ravel(), width=0.6)
-    ax.bar_label(bars, fmt="%.5g")
+    values = data.values.ravel()
+    bars = ax.bar([", ".join(map(literal, name)) for name in names], values, width=0.6)
+    noise = is_noise(data)
+    floor = math.inf if noise else ROUNDING * peak(data)
+    digits = 2 if len(values) > 6 else 5 if len(values) <= 2 or peak(data) > 1e-3 else 3
+    shown = ["0" if abs(value) <= floor else number(value, digits) for value in values]
+    ax.bar_label(bars, shown, padding=3, fontsize="small")
     ax.axhline(0, color="0.3", lw=0.8)
+    ax.use_sticky_edges = bool((values >= 0).all())
     ax.margins(0.2 if data.ndim else 1.0, 0.15)
-    ax.set(xlabel=", ".join(map(str, data.dims)), ylabel=label(data))
+    ax.set(xlabel=", ".join(map(literal, data.dims)), ylabel=label(data))
+    typeset_ticks(ax.yaxis)
+    if noise:
+        _flatten(ax, data)
 
 
 def _lines(
@@ -112,23 +171,39 @@ def _lines(
     for count, index in enumerate(np.ndindex(*(data.sizes[dim] for dim in others))):
         curve = data.isel(dict(zip(others, index, strict=True)))
         name = ", ".join(
-            setting(dim, data[dim].values.tolist()[i]) for dim, i in zip(others, index, strict=True)
+            literal(curve[dim].item()) if dim == _PATH else setting(data[dim][i])
+            for dim, i in zip(others, index, strict=True)
         )
-        along = _position(curve, x).values
+        along = _ticks(_position(curve, x))
         order = np.argsort(along, kind="stable") if along.dtype.kind in "iuf" else slice(None)
         look: dict[str, Any] = {"ls": "--"} if count >= 10 else {}
         if len(others) > 1 and "ls" not in style and (last := data.sizes[others[-1]]) <= 4:
             # The last dimension, usually the lead, shows as the dashes of one colour.
             look = {"color": f"C{count // last}", "ls": _DASHES[index[-1]]}
+        elif others == [_PATH] and data.sizes[_PATH] == 2:
+            look = {"ls": _DASHES[count]}  # the two directions usually coincide
         ax.plot(along[order], curve.values[order], label=name, **(look | style))
     ax.set(xlabel=label(_position(data, x)), ylabel=label(data))
     if _is_geometric(data[x].values):
         ax.set_xscale("log")
+    elif data[x].dtype.kind in "iu":
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    typeset_ticks(ax.xaxis, ax.yaxis)
     ax.grid(alpha=0.25)
-    if others and (len(ax.lines) > 3 or str(x).startswith("time")):
-        ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-    elif others:
-        ax.legend(fontsize="small")
+    # Axes that hold other curves already are scaled for those.
+    if len(ax.lines) == count + 1 and is_noise(data, x):
+        _flatten(ax, data)
+    elif len(ax.lines) == count + 1 and peak(data) and is_flat(data.values):
+        level = float(data.where(np.isfinite(data)).mean())
+        ax.set_ylim(level - 0.05 * abs(level), level + 0.05 * abs(level))
+    if others:
+        # Named outright, since Matplotlib skips a label that starts with an underscore.
+        curves = [line for line in ax.lines if not str(line.get_label()).startswith("_child")]
+        outside = len(curves) > 3 or str(x).startswith("time")
+        place: dict[str, Any] = (
+            {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False} if outside else {}
+        )
+        ax.legend(curves, [str(line.get_label()) for line in curves], fontsize="small", **place)
 
 
 def _map(data: xr.DataArray, ax: Axes, x: Hashable, y: Hashable) -> None:
@@ -140,12 +215,18 @@ def _map(data: xr.DataArray, ax: Axes, x: Hashable, y: Hashable) -> None:
     if across.ndim > 1 or up.ndim > 1:
         across, up = (each.broadcast_like(data).transpose(y, x) for each in (across, up))
     colors: dict[str, Any] = {}
-    if data.min() < -1e-6 * abs(data).max():
+    if is_noise(data, x):
+        colors = {"cmap": "RdBu_r", "norm": CenteredNorm(halfrange=1e3 * peak(data))}
+        note(ax, remark(data))
+    elif data.min() < -1e-6 * abs(data).max():
         colors = {"cmap": "RdBu_r", "norm": CenteredNorm()}
-    mesh = ax.pcolormesh(across.values, up.values, data.values, shading="nearest", **colors)
+    elif peak(data) and is_flat(data.values):
+        colors = {"norm": Normalize(0.95 * peak(data), 1.05 * peak(data))}
+    mesh = ax.pcolormesh(_ticks(across), _ticks(up), data.values, shading="nearest", **colors)
     mesh.set_rasterized(True)
-    ax.figure.colorbar(mesh, ax=ax, label=label(data))
+    colorbar(mesh, ax, label(data))
     ax.set(xlabel=label(across), ylabel=label(up))
+    typeset_ticks(ax.xaxis, ax.yaxis)
     if _is_geometric(across.values):
         ax.set_xscale("log")
     if _is_geometric(up.values):

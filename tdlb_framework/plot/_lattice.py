@@ -1,20 +1,24 @@
 """Densities and bond currents on the lattice, still or animated."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
-from matplotlib.collections import EllipseCollection, LineCollection
 from matplotlib.colors import CenteredNorm, Normalize
+from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
-from scipy.spatial import KDTree
 
 from ..engine.numerics.arrays import Array
-from ..model.junction import Junction, require_junction
-from ._axes import axes, label, setting
+from ..model.junction import Junction, parts, require_junction
+from ._axes import axes, colorbar, set_title
+from ._labels import label, literal, setting
+from ._rounding import ROUNDING, is_flat
+from ._sites import Continuum, Plane, Sites
 
+_ENDS = ("source", "target")
 _LEAD_COLORS = ["tab:orange", "tab:green", "tab:purple", "tab:cyan", "tab:pink", "tab:olive"]
 
 
@@ -33,7 +37,9 @@ def lattice(
     bonds : one time of `measure("bond_current", times)`, optional
         Shown as arrows along the particle current. Bonds between the same places are summed.
 
-    Three-dimensional positions are seen along z. A junction with none is drawn as a ring.
+    Where sites are too many to tell apart, the density is an image and each arrow averages
+    the bonds near it. Three-dimensional positions are seen along z, or from the side if they
+    are longest along z. A junction with none is drawn as a ring.
     """
     drawing = _Drawing(junction, ax)
     if density is not None:
@@ -53,6 +59,17 @@ def animate(
 
     Keep the result in a variable, and show it or call its `.save("film.gif")`.
     """
+    return film(junction, density, bonds, ax, [])
+
+
+def film(
+    junction: Junction,
+    density: xr.DataArray | None,
+    bonds: xr.DataArray | None,
+    ax: Axes | None,
+    settings: Sequence[str],
+) -> FuncAnimation:
+    """`animate`, with further `settings` beside the time in the title."""
     given = [data for data in (density, bonds) if data is not None]
     if not given or not all("time" in getattr(data, "dims", ()) for data in given):
         raise ValueError("an animation needs density=, bonds= or both, with a time dimension")
@@ -67,91 +84,76 @@ def animate(
 
     def show(frame: int) -> list[Any]:
         drawing.show(frame)
-        drawing.ax.set_title(setting("t", float(times[frame])))
+        set_title(drawing.ax, [*settings, setting(given[0]["time"][frame])])
         return []
 
     show(0)
     figure: Any = drawing.ax.figure
+    if ax is None:
+        # Laid out once, so that the picture stands still while its title changes.
+        figure.draw_without_rendering()
+        figure.set_layout_engine("none")
     return FuncAnimation(figure, show, frames=len(times), interval=80)
 
 
 class _Drawing:
-    """The structure, and layers of data with shape (frames, places) or (frames, pairs)."""
+    """The structure, and layers of data with one row for each frame."""
 
     def __init__(self, junction: Junction, ax: Axes | None) -> None:
-        self.places, self.place_of = _places(require_junction(junction))
-        spacing = 1.0
-        if len(self.places) > 1:
-            spacing = float(np.median(KDTree(self.places).query(self.places, 2)[0][:, 1]))
-        low, high = self.places.min(axis=0) - spacing, self.places.max(axis=0) + spacing
-        width, height = high - low
+        inside = parts(require_junction(junction))
+        self.hamiltonian = inside.hamiltonian
+        self.plane = plane = Plane(junction.positions, self.hamiltonian.shape[0])
+        kind = Sites if plane.resolved else Continuum
+        width, height = kind.shape(plane)
         self.wide = width > 1.25 * height
-        size = (
-            (7.5, 1.9 + 7 * height / width) if self.wide else (max(3 + 5 * width / height, 4), 5.5)
-        )
-        self.ax = ax = axes(ax, size)
-        self.spacing = spacing
-        self.layers: dict[str, tuple[Any, Array]] = {}
-        pairs = np.sort(self.place_of[np.argwhere(junction.hamiltonian)], axis=1)
-        pairs = np.unique(pairs[pairs[:, 0] != pairs[:, 1]], axis=0)
-        ends = self.places[pairs]
-        near = np.linalg.norm(ends[:, 0] - ends[:, 1], axis=1) < 1.2 * spacing
-        widths = np.where(near, 1.0, 0.3)
-        ax.add_collection(LineCollection(list(ends), colors="0.75", linewidths=widths, zorder=1))
-        for count, (lead, gamma) in enumerate(junction.gamma.items()):
+        tall = (max(3 + 5 * width / height, 4), 5.5)
+        self.ax = ax = axes(ax, (7.5, 1.9 + 7 * height / width) if self.wide else tall)
+        self.view = kind(plane, ax, self.hamiltonian)
+        self.layers: list[Any] = []
+        keys, taken = [], list[Array]()
+        for count, lead in enumerate(junction.leads):
             color = _LEAD_COLORS[count % len(_LEAD_COLORS)]
-            contacts = np.unique(self.place_of[gamma.diagonal().real > 0])
+            orbitals = inside.contacts[lead].orbitals
             # Overlapping contacts show as concentric rings.
-            earlier = list(junction.gamma.values())[:count]
-            shared = sum(bool((other.diagonal() * gamma.diagonal()).any()) for other in earlier)
-            self._discs(contacts, 0.68 + 0.14 * shared, facecolors=color, zorder=2 - count / 1000)
-            ax.plot([], [], "o", color=color, label=lead)
-        self.sites = self._discs(slice(None), 0.26, facecolors="0.3", zorder=3)
-        ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
-        ax.set_axis_off()
+            shared = sum(bool(np.isin(orbitals, other).any()) for other in taken)
+            self.view.mark(np.unique(plane.place_of[orbitals]), color, shared, 2 - count / 1000)
+            keys.append(Line2D([], [], ls="", marker="o", color=color))
+            taken.append(orbitals)
         ax.legend(
-            loc="upper center", bbox_to_anchor=(0.5, 0), ncols=6, frameon=False, fontsize="small"
-        )
-
-    def _discs(self, which: Any, diameter: float, **style: Any) -> Any:
-        """Discs whose size follows the lattice, however large the axes are."""
-        size = diameter * self.spacing
-        discs = EllipseCollection(
-            size, size, 0, units="xy", offsets=self.places[which],
-            offset_transform=self.ax.transData, **style,
+            keys, [literal(lead) for lead in junction.leads], loc="upper center",
+            bbox_to_anchor=(0.5, 0), ncols=6, frameon=False, fontsize="small",
+            borderaxespad=2.0 if ax.axison else 0.5,
         )  # fmt: skip
-        self.ax.add_collection(discs)
-        return discs
 
     def _colorbar(self, artist: Any, name: str) -> None:
         side = "bottom" if self.wide else "right"
-        self.ax.figure.colorbar(
-            artist, ax=self.ax, label=name, location=side, shrink=0.7, aspect=35, pad=0.02
-        )
+        colorbar(artist, self.ax, name, location=side, shrink=0.7, aspect=35, pad=0.02)
 
     def add_density(self, density: Any, moving: bool) -> None:
-        values = _frames(density, "density", moving)
-        if values.shape[1] != len(self.place_of):
+        values, place_of = _frames(density, "density", moving), self.plane.place_of
+        if values.shape[1] != len(place_of):
             raise ValueError(
                 f"density has {values.shape[1]} entries, and the junction has "
-                f"{len(self.place_of)} orbitals"
+                f"{len(place_of)} orbitals"
             )
-        summed = _sum_by(values, self.place_of, len(self.places))
+        summed = _sum_by(values, place_of, len(self.plane.places))
         low, high = np.nanmin(summed), np.nanmax(summed)
         scale = max(-low, high, np.finfo(float).tiny)
-        if low < -1e-9 * scale:
+        named = isinstance(density, xr.DataArray)
+        name = label(density, "density") if named else "density"
+        # Rounding, in a uniform density or in its change, must not fill the colour scale.
+        if scale <= ROUNDING and (not named or density.attrs.get("units", "1") == "1"):
+            colors = {"cmap": "RdBu_r", "norm": CenteredNorm(halfrange=1)}
+            name += ": zero to rounding"
+        elif low < -1e-9 * scale:
             colors = {"cmap": "RdBu_r", "norm": CenteredNorm(halfrange=scale)}
         else:
-            # Rounding in a uniform density must not be stretched over the whole colour scale.
-            margin = 1e-3 * scale if high - low < 1e-9 * scale else 0
+            margin = 0.05 * scale if is_flat(summed) else 0
             colors = {"cmap": "viridis", "norm": Normalize(low - margin, high + margin)}
-        self.sites.remove()
-        self.sites = self._discs(
-            slice(None), 0.5, array=summed[0], edgecolors="0.3", linewidths=0.3, zorder=3, **colors
-        )
-        self.layers["density"] = self.sites, summed
-        named = isinstance(density, xr.DataArray)
-        self._colorbar(self.sites, label(density, "density") if named else "density")
+        artist, paint = self.view.density(colors)
+        self.layers.append(lambda frame: paint(summed[frame]))
+        self._colorbar(artist, name)
+        self.show(0)
 
     def add_bonds(self, bonds: xr.DataArray, moving: bool) -> None:
         if not {"source", "target"} <= set(getattr(bonds, "coords", ())):
@@ -159,49 +161,39 @@ class _Drawing:
                 'bonds must come from measure("bond_current"), with coordinates source and target'
             )
         values = _frames(bonds, "bonds", moving)
-        orbitals = np.stack([bonds["source"].values, bonds["target"].values], -1).astype(int)
-        ends = self.place_of[orbitals.reshape(-1, 2)]
-        sign = np.sign(ends[:, 1] - ends[:, 0])
+        start, stop = (self.plane.place_of[bonds[end].values.astype(int).ravel()] for end in _ENDS)
+        sign = np.sign(stop - start)
         if not sign.any():
             return
-        pairs, pair_of = np.unique(np.sort(ends[sign != 0]), axis=0, return_inverse=True)
-        flow = _sum_by((values * sign)[:, sign != 0], pair_of.ravel(), len(pairs))
-        self.peak = float(np.nanmax(np.abs(flow))) or 1.0
-        start, stop = self.places[pairs[:, 0]], self.places[pairs[:, 1]]
-        self.direction = (stop - start) / np.linalg.norm(stop - start, axis=1)[:, None]
-        zeros = np.zeros(len(pairs))
+        pairs, pair_of = self.plane.pairs(start, stop)
+        flow = _sum_by((values * sign)[:, sign != 0], pair_of, len(pairs))
+        # A bond current is a hopping times an entry of the density matrix.
+        hopping = abs(self.hamiltonian).max() * (1 if bonds.attrs.get("units") != "µA" else 243)
+        silent = np.nanmax(np.abs(flow)) <= ROUNDING * hopping
+        points, vectors = self.view.arrows(pairs, 0 * flow if silent else flow)
+        sizes = np.linalg.norm(vectors, axis=-1)
+        peak = float(np.nanmax(sizes)) or 1.0
+        zeros = np.zeros(len(points))
         arrows = self.ax.quiver(
-            *((start + stop) / 2).T, zeros, zeros, zeros,
-            cmap="magma_r", norm=Normalize(0, self.peak), pivot="middle", angles="xy",
-            scale_units="xy", scale=1, units="xy", width=0.11 * self.spacing,
-            headwidth=3.2, headlength=3.2, headaxislength=2.9, minlength=0, zorder=4,
+            *points.T, zeros, zeros, zeros, cmap="magma_r", norm=Normalize(0, peak),
+            pivot="middle", minlength=0, zorder=4, **self.view.arrow_style(),
         )  # fmt: skip
-        self.layers["bonds"] = arrows, flow
-        self._colorbar(arrows, label(bonds, "bond current"))
+
+        def point(frame: int) -> None:
+            size = sizes[frame]
+            # The length goes as the square root of the size.
+            shrunk = vectors[frame] / np.sqrt(np.where(size > 0, size * peak, 1))[:, None]
+            across, up = (shrunk * self.view.arrow_length).T
+            arrows.set_UVC(across, up, size)
+
+        self.layers.append(point)
+        remark = ": zero to rounding" if silent else self.view.arrow_remark
+        self._colorbar(arrows, label(bonds, "bond_current") + remark)
         self.show(0)
 
     def show(self, frame: int) -> None:
-        for name, (artist, values) in self.layers.items():
-            now = values[frame]
-            if name == "density":
-                artist.set_array(now)
-            else:
-                length = 0.8 * self.spacing * np.sign(now) * np.sqrt(np.abs(now) / self.peak)
-                artist.set_UVC(*(length[:, None] * self.direction).T, np.abs(now))
-
-
-def _places(junction: Junction) -> tuple[Array, Array]:
-    """The distinct points in the plane, and the one at which each orbital is."""
-    size = len(junction.hamiltonian)
-    plane = np.zeros((size, 2))
-    if junction.positions is None:
-        angle = np.pi - 2 * np.pi * np.arange(size) / size
-        plane[:, 0], plane[:, 1] = np.cos(angle), np.sin(angle)
-    else:
-        plane[:, : junction.positions.shape[1]] = junction.positions[:, :2]
-    rounded = np.round(plane / (np.ptp(plane, axis=0).max() or 1), 9) + 0.0
-    _, first, place_of = np.unique(rounded, axis=0, return_index=True, return_inverse=True)
-    return plane[first], place_of.ravel()
+        for layer in self.layers:
+            layer(frame)
 
 
 def _frames(data: Any, what: str, moving: bool) -> Array:

@@ -11,9 +11,10 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
 from ..model.junction import Junction
-from ._axes import setting
-from ._curves import MAX_CURVES, draw, spectrum
-from ._lattice import animate, lattice
+from ._axes import set_title
+from ._curves import MAX_CURVES, draw, magnitude, spectrum, without_reflections
+from ._labels import literal, setting
+from ._lattice import film, lattice
 
 # What a measurement is drawn against, if it has one of these.
 _ABSCISSAS = ("time", "time_index", "frequency", "frequency_index", "energy", "energy_index")
@@ -37,12 +38,11 @@ def save_overview(
                 "an animation needs density or bond_current, on a junction that has positions and "
                 "is not swept; draw a .png instead"
             )
-        layers, title = _last(layers, keep="time")
+        layers, cuts = _last(layers, keep="time")
         step = math.ceil(max(data.sizes["time"] for data in layers.values()) / 200)
         frames = {key: data.isel(time=slice(None, None, step)) for key, data in layers.items()}
-        film = animate(junction, frames.get("density"), frames.get("bonds"))
-        plt.gcf().suptitle(title)
-        film.save(path, writer="pillow")
+        animation = film(junction, frames.get("density"), frames.get("bonds"), None, cuts)
+        animation.save(path, writer="pillow")
     finally:
         plt.close("all")
 
@@ -55,15 +55,16 @@ def overview(measurements: Mapping[str, xr.DataArray], junction: Junction | None
     count = len(names) + len(layers)
     columns = 1 if count <= 3 else 2
     rows = math.ceil(count / columns)
-    figure = plt.figure(figsize=(8 * columns, 1 + 3.2 * rows), layout="constrained")
+    figure = plt.figure(figsize=(8 * columns, 1 + 3.2 * rows))
+    figure.set_layout_engine("constrained", hspace=0.06)
     panels = [figure.add_subplot(rows, columns, n + 1) for n in range(count)]
     for name, ax in zip(names, panels, strict=False):
         _panel(measurements[name], ax)
     for (key, name), ax in zip(layers.items(), panels[len(names) :], strict=True):
         assert junction is not None
-        chosen, title = _last({key: measurements[name]})
+        chosen, cuts = _last({key: measurements[name]})
         lattice(junction, chosen.get("density"), chosen.get("bonds"), ax)
-        ax.set_title(title, fontsize="medium")
+        set_title(ax, cuts)
     return figure
 
 
@@ -75,7 +76,9 @@ def _layers(measurements: Mapping[str, xr.DataArray], junction: Junction | None)
     return {key: observables[name] for name, key in _LAYERS.items() if name in observables}
 
 
-def _last(layers: dict[str, xr.DataArray], keep: str = "") -> tuple[dict[str, xr.DataArray], str]:
+def _last(
+    layers: dict[str, xr.DataArray], keep: str = ""
+) -> tuple[dict[str, xr.DataArray], list[str]]:
     """The layers at the last point of the sweep, and at the last time unless that is kept."""
     chosen, cuts = {}, dict[str, str]()
     for key, data in layers.items():
@@ -84,21 +87,22 @@ def _last(layers: dict[str, xr.DataArray], keep: str = "") -> tuple[dict[str, xr
         if f"{keep}_index" in data.dims:
             chosen[key] = data.swap_dims({f"{keep}_index": keep})
         cuts |= _settings(data, dims)
-    return chosen, ", ".join(cuts.values())
+    return chosen, list(cuts.values())
 
 
 def _settings(data: xr.DataArray, dims: list[Hashable]) -> dict[str, str]:
     """Where the data were cut along `dims`."""
     names = [str(dim).removesuffix("_index") for dim in dims]
     return {
-        name: setting(name, data[name].item())
+        name: setting(data[name])
         if name in data.coords and not data[name].ndim
-        else f"last {name}"
+        else f"last {literal(name)}"
         for name in names
     }
 
 
 def _panel(data: xr.DataArray, ax: Axes) -> None:
+    data = without_reflections(data)
     long = [dim for dim in data.dims if data.sizes[dim] > 1]
     numeric = [dim for dim in long if data[dim].dtype.kind in "iuf"]
     x = next((dim for dim in (*_ABSCISSAS, "harmonic", "t1") if dim in long), None) or max(
@@ -113,7 +117,7 @@ def _panel(data: xr.DataArray, ax: Axes) -> None:
     while x and factor * math.prod(data.sizes[dim] for dim in others) > MAX_CURVES:
         if len(others) == 1:
             if factor == 2:
-                data = abs(data).assign_attrs(data.attrs, long_name=f"|{data.name}|")
+                data = magnitude(data)
             break
         cut.append(others.pop(0))
     # The first lead is the usual one to show. Elsewhere the last value is the latest or largest.
@@ -122,4 +126,4 @@ def _panel(data: xr.DataArray, ax: Axes) -> None:
         spectrum(data, ax)
     else:
         draw(data, ax, x)
-    ax.set_title(", ".join(_settings(data, cut).values()), fontsize="medium")
+    set_title(ax, list(_settings(data, cut).values()))

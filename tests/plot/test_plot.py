@@ -42,7 +42,7 @@ def test_a_transient_has_the_bias_above_the_current(sim):
     np.testing.assert_array_equal(upper.lines[0].get_ydata(), bias.sel(lead="L"))
     np.testing.assert_array_equal(lower.lines[1].get_ydata(), current.sel(lead="R"))
     assert lower.lines[1].get_label() == "lead = R"
-    assert current.units in lower.get_ylabel()
+    assert lower.get_ylabel() == r"current $I$ (${E}/{\hbar}$)"
 
 
 def test_a_spectrum_is_a_magnitude_on_a_log_scale(sim):
