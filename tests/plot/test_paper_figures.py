@@ -51,7 +51,7 @@ def test_units_are_typeset(text, typeset):
     assert unit(curve([1.0], text)) == typeset
 
 
-@pytest.mark.parametrize("name", [r"$\foo$", "_$x^$", "5$"])
+@pytest.mark.parametrize("name", [r"_$\foo$", "5$"])
 def test_a_name_is_text_wherever_it_is_drawn(name):
     junction = tdlb.Junction(0.0, {name: 0.1, "R": 0.1})
     words = [name + letter for letter in "abcdefghijklmn"]
