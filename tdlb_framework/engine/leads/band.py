@@ -13,7 +13,8 @@ from scipy import linalg
 
 from ..numerics.arrays import Array, dagger
 from .cache import remembered
-from .channel import Channel, Demand
+from .channel import Channel
+from .demand import Demand
 from .periodic import PeriodicChannel
 from .realisation import Realisation
 from .symmetry import common_blocks
@@ -41,7 +42,7 @@ class Part:
 
     def realise(self, accuracy: float, demand: Demand) -> Realisation:
         """The channel's realisation, on the device's orbitals and in its unit of energy."""
-        own = self.channel.realise(accuracy, demand.scaled(self.center, self.scale))
+        own = self.channel.realise(accuracy, demand, self.center, self.scale)
         onto = linalg.block_diag(dagger(self.contact), np.sqrt(self.scale) * np.eye(own.extra))
         s = self.contact.shape[1]
         hamiltonian = onto @ own.hamiltonian @ dagger(onto)

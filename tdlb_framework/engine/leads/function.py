@@ -13,7 +13,7 @@ from ..numerics.arrays import EPS, Array, dagger
 from .band import Band, Part, constant_term
 from .cache import remembered
 from .causality import kramers_kronig_error, require_positive
-from .channel import Demand
+from .demand import Demand
 from .piecewise import (
     TO_COEFFICIENTS,
     Piecewise,

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..numerics.arrays import Array, blocks, dagger
 from .channel import INFINITESIMAL, Channel
-from .realisation import inverse, norms, sigma_of
+from .realisation import inverse, sigma_of
 
 # A σ beyond this is at a pole, and would drown the other channels in its rounding.
 _LARGEST = 1e8
@@ -109,7 +109,7 @@ def _semi_infinite(front: Array, forth: Array, back: Array, rear: Array) -> Arra
         forth, back = times(forth, inward), times(back, back) + times(returning, turned)
         if doubling % 3 == 0:
             result[left] = front
-            going = norms(forth) * norms(back) > 1e-18
+            going = np.abs(forth).max(axis=(1, 2)) * np.abs(back).max(axis=(1, 2)) > 1e-18
             if not going.any():
                 break
             left, front, forth, back, rear = (a[going] for a in (left, front, forth, back, rear))

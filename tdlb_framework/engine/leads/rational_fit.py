@@ -5,7 +5,7 @@ basis in which its loss is positive, and one Riccati equation finds it.
 """
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +15,7 @@ from ..numerics.arrays import Array, blocks, dagger
 from .realisation import Realisation
 
 # Where Newton's method converges at all, it takes fewer.
-_NEWTON_STEPS = 6
+_NEWTON_STEPS = 10
 
 
 @dataclass(frozen=True)
@@ -37,11 +37,13 @@ class PoleSum:
         return self.constant + np.concatenate(parts).reshape(-1, r, r)
 
 
-def loewner_fit(x: Array, values: Array, at_infinity: Array, cut: float, width: float) -> PoleSum:
-    """The stable rational function through `values` (points, r, r) at the ascending real `x`.
+def loewner_fits(
+    x: Array, values: Array, at_infinity: Array, width: float
+) -> Callable[[float], PoleSum]:
+    """For each cut, a stable rational function through `values` (points, r, r) at ascending `x`.
 
     With quadrature weights, the matrix (R(x_i) − R(x_j))/(x_i − x_j) is the Hankel operator
-    of R, so dropping its singular values below `cut` is a balanced truncation. The weights
+    of R, so dropping its singular values below the cut is a balanced truncation. The weights
     fall off beyond `width`, where R has no features.
     """
     r = len(at_infinity)
@@ -59,19 +61,18 @@ def loewner_fit(x: Array, values: Array, at_infinity: Array, cut: float, width: 
     pencil = (from_rows - left @ columns) / (x_out[:, None] - x_in)
 
     u, singular, vh = linalg.svd(pencil, full_matrices=False, check_finite=False)
-    n = int((singular > cut).sum())
-    root = np.sqrt(singular[:n])
-    before, after = dagger(u[:, :n] / root), dagger(vh[:n]) / root
-    poles, modes = np.linalg.eig(before @ (pencil * x_in + from_rows) @ after)
-    inward, outward = -np.linalg.solve(modes, before @ rows), columns @ after @ modes
-    balance = np.sqrt(np.linalg.norm(inward, axis=1) / np.linalg.norm(outward, axis=0))
-    stable = poles.imag < 0
-    return PoleSum(
-        at_infinity,
-        (outward * balance)[:, stable],
-        poles[stable],
-        (inward / balance[:, None])[stable],
-    )
+
+    def fit(cut: float) -> PoleSum:
+        n = int((singular > cut).sum())
+        root = np.sqrt(singular[:n])
+        before, after = dagger(u[:, :n] / root), dagger(vh[:n]) / root
+        poles, modes = np.linalg.eig(before @ (pencil * x_in + from_rows) @ after)
+        inward, outward = -np.linalg.solve(modes, before @ rows), columns @ after @ modes
+        balance = np.sqrt(np.linalg.norm(inward, axis=1) / np.linalg.norm(outward, axis=0))
+        inward, outward, stable = inward / balance[:, None], outward * balance, poles.imag < 0
+        return PoleSum(at_infinity, outward[:, stable], poles[stable], inward[stable])
+
+    return fit
 
 
 def passive_forms(fit: PoleSum, margin: float) -> Iterator[Realisation]:
@@ -90,23 +91,35 @@ def passive_forms(fit: PoleSum, margin: float) -> Iterator[Realisation]:
     if not n:
         yield _split_loss(d, r)
         return
-    for subspace in _zero_subspaces(a, b, c, d):
-        try:
-            metric = np.linalg.solve(subspace[:n].T, subspace[n:].T).T
-            matrix = _in_metric(np.block([[d, c], [b, a]]), metric)
-            for _ in range(_NEWTON_STEPS):
-                yield _split_loss(matrix, r)
-                matrix = _newton_step(matrix, r)
-        except linalg.LinAlgError:
-            continue
+    with contextlib.suppress(linalg.LinAlgError):
+        matrix = _in_metric(np.block([[d, c], [b, a]]), _least_metric(a, b, c, d))
+        for _ in range(_NEWTON_STEPS):
+            yield _split_loss(matrix, r)
+            matrix = _newton_step(matrix, r)
+
+
+def _least_metric(a: Array, b: Array, c: Array, d: Array) -> Array:
+    """X, from the subspace [1; X] that belongs to the zeros of Γ in the lower half-plane."""
+    n, r = b.shape
+    # (d − d†)⁻¹ is as large as 1/margin. Rotated into a corner, it can be scaled away.
+    rotation, corner = linalg.qr(np.block([[b, dagger(c)], [dagger(c), -b]]))
+    motion = dagger(rotation) @ linalg.block_diag(a, dagger(a)) @ rotation
+    motion -= corner[:, :r] @ np.linalg.solve(d - dagger(d), dagger(corner[:, r:]))
+    motion, (scales, _) = linalg.matrix_balance(motion, permute=False, separate=True)
+    _, vectors, count = linalg.schur(motion, sort=lambda z: z.imag < 0)
+    if count != n:
+        raise linalg.LinAlgError("Γ has a zero on the real axis")
+    subspace = rotation * scales @ vectors[:, :n]
+    return np.linalg.solve(subspace[:n].T, subspace[n:].T).T
 
 
 def _in_metric(matrix: Array, metric: Array) -> Array:
     """M, with its extra orbitals orthonormal in that metric."""
     r, matrix = len(matrix) - len(metric), matrix.copy()
-    root = linalg.cholesky((metric + dagger(metric)) / 2, check_finite=False)
-    matrix[r:] = root @ matrix[r:]
-    matrix[:, r:] = linalg.solve_triangular(root, matrix[:, r:].T, trans="T", check_finite=False).T
+    values, vectors = np.linalg.eigh((metric + dagger(metric)) / 2)
+    root = np.sqrt(np.abs(values))  # rounding may turn the smallest negative; Newton mends that
+    matrix[r:] = dagger(vectors * root) @ matrix[r:]
+    matrix[:, r:] = matrix[:, r:] @ (vectors / root)
     return matrix
 
 
@@ -118,32 +131,6 @@ def _newton_step(matrix: Array, r: int) -> Array:
     closed, basis = linalg.schur(1j * (matrix[r:, r:] - matrix[r:, :r] @ gain))
     step, scale, _ = linalg.lapack.ztrsyl(closed, closed, dagger(basis) @ residual @ basis, "C")
     return _in_metric(matrix, np.eye(len(step)) - basis @ step @ dagger(basis) / scale)
-
-
-def _zero_subspaces(a: Array, b: Array, c: Array, d: Array) -> Iterator[Array]:
-    """[1; X] times a matrix: the subspace of the zeros of Γ in the lower half-plane."""
-    n, r = b.shape
-    motion = linalg.block_diag(a, dagger(a))
-    source, drain, direct = np.vstack([b, dagger(c)]), np.hstack([c, -dagger(b)]), d - dagger(d)
-    # The inverse of `direct` is as large as 1/margin. Rotated into a corner, it can be scaled away.
-    rotation, corner = linalg.qr(np.hstack([source, dagger(drain)]))
-    with contextlib.suppress(linalg.LinAlgError):
-        reduced = dagger(rotation) @ motion @ rotation
-        reduced -= corner[:, :r] @ np.linalg.solve(direct, dagger(corner[:, r:]))
-        reduced, (scales, _) = linalg.matrix_balance(reduced, permute=False, separate=True)
-        _, vectors, count = linalg.schur(reduced, sort=lambda z: z.imag < 0)
-        if count == n:
-            yield rotation * scales @ vectors[:, :n]
-    free = dagger(linalg.qr(np.vstack([source, direct]))[0][:, r:])
-    try:
-        *_, top, bottom, _, vectors = linalg.ordqz(
-            free @ np.vstack([motion, drain]), free[:, : 2 * n],
-            sort=lambda top, bottom: (top * bottom.conj()).imag < 0, output="complex",
-        )  # fmt: skip
-    except ValueError:  # the zeros are too close to be ordered
-        return
-    if ((top * bottom.conj()).imag < 0).sum() == n:
-        yield vectors[:, :n]
 
 
 def _split_loss(matrix: Array, r: int) -> Realisation:

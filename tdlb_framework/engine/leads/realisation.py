@@ -36,6 +36,13 @@ class Realisation:
     def extra(self) -> int:
         return len(self.hamiltonian) - self.contacts
 
+    @property
+    def poles(self) -> Array:
+        """Of Σ: the eigenvalues of M_ee."""
+        s = self.contacts
+        loss = self.coupling[s:] @ dagger(self.coupling[s:])
+        return np.linalg.eigvals(self.hamiltonian[s:, s:] - 0.5j * loss)
+
     def projected(self, basis: Array) -> "Realisation":
         """On orthonormal combinations (n, m) of the extra orbitals. The loss stays positive."""
         s, h = self.contacts, self.hamiltonian
@@ -100,5 +107,7 @@ def inverse(stack: Array) -> Array:
 
 
 def norms(stack: Array) -> Array:
-    """The Frobenius norm of each matrix of a stack."""
-    return np.linalg.norm(stack, axis=(1, 2))
+    """Nearly the spectral norm of each matrix of a stack: (Σ singular values⁴)^¼."""
+    if stack.shape[-1] == 1:
+        return np.linalg.norm(stack, axis=(1, 2))
+    return np.sqrt(np.linalg.norm(dagger(stack) @ stack, axis=(1, 2)))

@@ -6,7 +6,8 @@ from ..numerics.arrays import Array, dagger
 from .band import Band, Part, constant_term
 from .cache import remembered
 from .causality import kramers_kronig_error, require_positive
-from .channel import INFINITESIMAL, Demand
+from .channel import INFINITESIMAL
+from .demand import Demand
 from .piecewise import Piecewise, SampledChannel
 from .realisation import Realisation, norms, reflection_of
 from .symmetry import channel_bases
@@ -15,6 +16,8 @@ from .symmetry import channel_bases
 _ROUNDING = 1e-5
 # The share of Σ by which its real part may differ from Γ's, beyond what the spacing explains.
 _TOLERATED = 3e-3
+# The weight of the bending of Γ outside the table, against a misfit inside it.
+_STIFFNESS = 1e-4
 # From a cubic's Bernstein coefficients to its Legendre coefficients.
 _FROM_BERNSTEIN = np.array([[5, 5, 5, 5], [-9, -3, 3, 9], [5, -5, -5, 5], [-1, 3, -3, 1]]) / 20
 
@@ -65,13 +68,13 @@ class TableBand(Band):
         def part(basis: Array) -> Part:
             own = self.gamma.on(basis)
             heights = norms(own.coefficients[:, 0])
-            weight = np.cumsum(heights * (own.stops - own.starts))
+            weight = np.cumsum(heights**2 * (own.stops - own.starts))
             low, high = np.searchsorted(weight, weight[-1] * np.array([0.2, 0.8]))
             center, scale = (
                 (own.stops[high] + own.starts[low]) / 2,
                 (own.stops[high] - own.starts[low]) / 2,
             )
-            strength = weight[-1] / (2 * np.pi * scale)
+            strength = np.sqrt(weight[-1] / scale) / 4
             scaled = (
                 (own.starts - center) / scale,
                 (own.stops - center) / scale,
@@ -169,8 +172,11 @@ def _continued(
     real, rest = (
         ((a - np.average(a, axis=0, weights=weights**2)).T * weights).T for a in (real, rest)
     )
-    orthogonal, real = np.linalg.qr(real)
-    rest = np.tensordot(orthogonal.T, rest, 1)
+    # The real part leaves much of Γ open, so prefer what bends least and falls off.
+    growth = (1 + away[:count] / (high - low)) ** 2
+    bend = np.kron(np.eye(2), np.diff(np.diag(growth), 3, axis=0)) * weights.max() * _STIFFNESS
+    orthogonal, real = np.linalg.qr(np.vstack([real, bend]))
+    rest = np.tensordot(orthogonal.T, np.concatenate([rest, -np.tensordot(bend, amounts, 1)]), 1)
     free = np.delete(np.arange(2 * count), [0, count])
     bump, projectors, left = np.empty(0, int), np.empty((0, s, s), complex), rest
     for _ in range(1 if s == 1 else 12):

@@ -1,38 +1,57 @@
 """The fewest combinations of a fit's extra orbitals that one run needs."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
 
 from ..numerics.arrays import Array, side_by_side
-from .realisation import Realisation
+from .realisation import Realisation, norms, reflection_of
+
+# Reweighting saves a seventh of the orbitals in this many rounds, and little after.
+_ROUNDS = 4
 
 
-def truncated(
-    fit: Realisation,
-    z: Array,
-    weights: Array,
-    error: Callable[[Realisation], float],
-    allowed: float,
-) -> Realisation:
-    """`fit`, projected on the leading singular vectors of its weighted states at `z`.
+@dataclass(frozen=True)
+class Probes:
+    """Points z, the true reflection at each, and the weight of an error there."""
 
-    An orthogonal projection keeps the loss positive, whatever it does to Σ far from `z`.
+    z: Array
+    reflection: Array
+    weights: Array
+
+    def errors(self, fit: Realisation) -> Array:
+        return self.weights * norms(reflection_of(fit.self_energy(self.z)) - self.reflection)
+
+    def joined(self, other: "Probes") -> "Probes":
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Probes(*map(np.concatenate, pairs))
+
+
+def truncated(fit: Realisation, probes: Probes, spacing: Array, allowed: float) -> Realisation:
+    """`fit`, projected on the leading singular vectors of its states at the probes.
+
+    An orthogonal projection keeps the loss positive, whatever it does to Σ elsewhere. Each round
+    gives more weight to the probes that failed, as in Lawson's way to a uniform fit.
     """
-    best = fit
-    if fit.extra:
-        states = side_by_side(fit.states(z) * weights[:, None, None])
-        basis = linalg.svd(np.transpose(np.linalg.qr(states.T, mode="r")), full_matrices=False)[0]
-        too_few, enough = -1, min(fit.extra, basis.shape[1] + 1)
-        while enough - too_few > 1:
-            size = (too_few + enough) // 2
+    best, states, weights = fit, fit.states(probes.z), probes.weights * np.sqrt(spacing)
+    for attempt in range(_ROUNDS if fit.extra else 0):
+        weighted = side_by_side(states * weights[:, None, None])
+        triangle = np.transpose(np.linalg.qr(weighted.T, mode="r"))
+        basis = linalg.svd(triangle, full_matrices=False, check_finite=False)[0]
+        too_few, enough = -1, min(best.extra, basis.shape[1] + 1)
+        stride = 1 + best.extra // 40 if attempt else enough
+        while enough - too_few > 1 + best.extra // 100:
+            size = max((too_few + enough) // 2, enough - stride)
             trial = fit.projected(basis[:, :size])
-            if (reached := error(trial)) <= allowed:
-                best, enough = replace(trial, error=reached), size
+            if (errors := probes.errors(trial)).max() <= allowed:
+                best, enough, stride = replace(trial, error=float(errors.max())), size, 2 * stride
             else:
-                too_few = size
+                too_few, missed = size, errors
+        if too_few < 0 or best.extra < 2:
+            break
+        weights = weights * (missed / missed.max()).clip(0.01) ** 0.75
     # Closed channels need no loss, and each column of it costs the solver.
     lossless = replace(best, coupling=best.coupling[:, :0])
-    return replace(lossless, error=reached) if (reached := error(lossless)) <= allowed else best
+    error = float(probes.errors(lossless).max())
+    return replace(lossless, error=error) if error <= allowed else best
