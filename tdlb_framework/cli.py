@@ -102,7 +102,6 @@ def run(
 
         output = output or study.parent / f"{study.stem}.nc"
         execution = Execution(study, output, plugin or [], overwrite)
-        _refuse_inputs([output], execution.study.files)
         points = execution.run
         try:
             result = execution.finish(scheduler)

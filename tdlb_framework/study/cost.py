@@ -16,12 +16,11 @@ from pathlib import Path
 from typing import Any
 
 from ..checks.warnings import warn
-from ..model.junction import Junction
+from ..model.junction import Junction, parts
 from .plugin_file import load_plugin
 from .schema import StudyError
 from .study import Study
 from .swept import depends_on
-from .tables import hamiltonian
 
 # Where the trial points lie in the sweep. Its ends come first, since faults show there.
 _PLACES = (0.0, 1.0, 0.382, 0.618)
@@ -49,7 +48,7 @@ def checked(path: Path, plugins: Sequence[Path], wait: float) -> str:
     shape = dict(zip(grid.names, grid.shape, strict=True))
     junctions = math.prod(shape[name] for name in swept)
     if isinstance(junction, Junction):
-        size = hamiltonian(junction).shape[0]
+        size = parts(junction).size
         device = f"{size:,} orbital{'s' * (size > 1)}; leads {', '.join(junction.leads)}"
     else:
         device = f"{junctions:,} of them, swept over {', '.join(sorted(swept))}"
@@ -122,7 +121,7 @@ def _try_points(path: Path, plugins: Sequence[Path], pipe: Any) -> None:
             except StudyError as error:
                 return pipe.send(f"{error} (at {grid.describe(index)})" if point else str(error))
         seconds, junction = time.perf_counter() - start, tuple(point[name] for name in swept)
-        orbitals = hamiltonian(study.junction_at(point)).shape[0]
+        orbitals = parts(study.junction_at(point)).size
         size = sum(each.nbytes for each in results.values())
         pipe.send(
             Trial(seconds, orbitals, size, [str(w.message) for w in caught], junction in built)

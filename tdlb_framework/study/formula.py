@@ -49,7 +49,7 @@ class Formula(Waveform):
         self.centres: list[float] = []
         whole = self._evaluate(_Line(0.0, 1.0), _Line, self._analyse)
         self.period = _period(whole)
-        self.centres = sorted(set(self.centres))
+        self.centres = sorted({centre for centre in self.centres if centre > 0})
 
     def __call__(self, t: ArrayLike) -> Any:
         return self._evaluate(np.asarray(t, float), _number, _compute)

@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 
 from ..checks.warnings import warn
-from ..model.junction import Junction
+from ..model.junction import Junction, parts
 from ..model.units import Units
 from ..sweeps.grid import Grid
 from .dimensions import EXAMPLES, ROLES
 from .formula import Formula
 from .schema import StudyError
 from .swept import resolve
-from .tables import hamiltonian
 from .values import Given, Reader
 
 # Each bound lies far beyond any experiment, and well short of the slip that it is to catch.
@@ -33,7 +32,7 @@ def warn_of_wrong_units(read: Reader, grid: Grid, junction: Any) -> None:
     sizes = [(given, _size(given.value, ends)) for given in read.given if given.role]
     energies = [size for given, size in sizes if given.role in ("energy", "bias", "formula")]
     if isinstance(junction, Junction):
-        energies.append(_largest(hamiltonian(junction)))
+        energies.append(_largest(parts(junction).hamiltonian))
     latest = max((size for given, size in sizes if _is_measured(given)), default=0.0)
     for given, size in sizes:
         size = latest if _is_measured(given) else size

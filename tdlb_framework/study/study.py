@@ -13,7 +13,7 @@ import tdlb_framework as tdlb
 
 from ..checks.inputs import unknown
 from ..files.access import PathLike, files_read, read_text
-from ..model.junction import Junction
+from ..model.junction import Junction, parts
 from ..model.units import Units
 from ..sweeps.grid import Grid
 from . import tables
@@ -41,7 +41,6 @@ class Study:
     identity : all that a point depends on, apart from the swept values and the plugins
     junction : a Junction, or a `Swept` one
     units : what converts its results to laboratory units, if it states a unit of energy
-    files : the paths of the files that it names
     """
 
     def __init__(self, path: PathLike) -> None:
@@ -58,7 +57,6 @@ class Study:
             raise StudyError(f"{path}: {error}{hint}") from error
         finally:
             files_read.reset(watch)
-        self.files = list(files)
         swept = (*self.grid.names, *self._axis_units.items())
         self.identity = repr(({**raw, "sweep": swept}, list(files.values())))
 
@@ -134,7 +132,7 @@ class Study:
 
 def _bytes_held(junction: Junction) -> int:
     """About eight dense complex matrices, once it has been diagonalised."""
-    return 8 * 16 * tables.hamiltonian(junction).shape[0] ** 2
+    return 8 * 16 * parts(junction).size ** 2
 
 
 def _simulation(junction: Junction, bias: Table, settings: Table) -> Any:

@@ -10,6 +10,7 @@ from typing import Any
 import tdlb_framework as tdlb
 
 from ..checks.inputs import real_number
+from ..checks.matrices import dense
 from ..files.junctions import load_junction
 from ..hooks.registry import registry
 from ..model.junction import Junction
@@ -18,11 +19,6 @@ from .arrays import contact, whole
 from .schema import Contact, Matrices, SavedJunction, Sections, Settings, StudyError, Table, check
 from .swept import apply, listed, table
 from .values import Reader
-
-
-def hamiltonian(built: Junction) -> Any:
-    """H as the junction holds it. A large one is never made dense."""
-    return built.hamiltonian
 
 
 def junction(read: Reader, raw: Table) -> Any:
@@ -73,9 +69,14 @@ def _gamma(read: Reader, hamiltonian: Any, raw: Any, key: str) -> Any:
 
 
 def _numbers_or_matrix(read: Reader, raw: Any, key: str) -> Any:
-    """As a matrix, but one number stays a number."""
-    from_file = isinstance(raw, dict) or read.is_file_name(raw)
-    return read.matrix(raw, key) if from_file else read.nested(raw, key)
+    """A number, a list or a matrix. A file of one row or column is a list."""
+    if isinstance(raw, dict) or read.is_file_name(raw):
+        return apply(key, _squeezed, read.matrix(raw, key))
+    return read.nested(raw, key)
+
+
+def _squeezed(matrix: Any) -> Any:
+    return dense(matrix).ravel() if 1 in matrix.shape else matrix
 
 
 def settings(read: Reader, sections: Sections) -> Table:

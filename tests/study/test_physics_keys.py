@@ -1,0 +1,98 @@
+"""Real leads, superconductors, overlaps and each lead's own reservoir, from a study file."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from cases import relative_error
+
+import tdlb_framework as tdlb
+from tdlb_framework.study.execute import Execution
+from tdlb_framework.study.schema import StudyError
+
+H = [[0.3, -1], [-1, -0.3]]
+GAMMA = {"L": np.diag([0.5, 0.2]), "R": np.diag([0, 0.25])}
+DIMER = """
+bias.L = 0.4
+measure.current.times = [1, 3]
+[junction]
+hamiltonian = [[0.3, -1], [-1, -0.3]]
+gamma.L = {left}
+gamma.R = {right}
+{junction}
+[simulation]
+{simulation}
+"""
+
+
+def current(folder, start="", **changes):
+    given = {"left": "[[0.5, 0], [0, 0.2]]", "right": "{ orbitals = [1], width = 0.25 }"}
+    given |= {"junction": "", "simulation": "beta = 10"} | changes
+    (folder / "study.toml").write_text(start + DIMER.format(**given))
+    Execution(folder / "study.toml", folder / "result.nc", [], overwrite=True).finish(None)
+    return xr.load_dataset(folder / "result.nc")["current"]
+
+
+def expected(junction, **settings):
+    return tdlb.Simulation(junction, {"L": 0.4}, **{"beta": 10} | settings).measure(
+        "current", [1, 3]
+    )
+
+
+def test_leads_come_from_plugins(tmp_path):
+    (tmp_path / "contact.txt").write_text("-0.6 0\n")
+    found = current(
+        tmp_path,
+        "sweep.w = [2]",
+        left='{ lead = "periodic", cell = 0.1, hopping = [[-1]], contact = "contact.txt" }',
+        right='{ lead = "lorentzian", gamma = { orbitals = [1], width = 0.25 }, width = "w" }',
+    )
+    leads = {
+        "L": tdlb.lead("periodic", cell=[[0.1]], hopping=[[-1]], contact=[[-0.6, 0]]),
+        "R": tdlb.lead("lorentzian", gamma=GAMMA["R"], width=2),
+    }
+    assert relative_error(found[0], expected(tdlb.Junction(H, leads))) < 2e-6
+
+
+@pytest.mark.parametrize(
+    ("lead", "message"),
+    [
+        ('{ lead = "periodik" }', "gamma.L.lead: .*did you mean 'periodic'"),
+        ('{ lead = "lorentzian", gamma = 1, widht = 1 }', "gamma.L.widht: .*did you mean 'width'"),
+        ('{ lead = "lorentzian", gamma = 1, width = "1 fs" }', "gamma.L.width: .*is a time"),
+        ("{ cell = 0, hopping = 1, contact = [[1, 0]] }", 'gamma.L: give .*lead = "..."'),
+    ],
+)
+def test_a_faulty_lead_is_named(tmp_path, lead, message):
+    with pytest.raises(StudyError, match=message):
+        current(tmp_path, 'units.energy = "1 eV"', left=lead)
+
+
+@pytest.mark.parametrize(
+    ("line", "keywords"),
+    [
+        ("charges = [1, -1]", {"charges": [1, -1]}),
+        ('charges = "q.txt"', {"charges": [1, -1]}),
+        ("overlap = [[1, 0.2], [0.2, 1]]", {"overlap": [[1, 0.2], [0.2, 1]]}),
+    ],
+)
+def test_charges_and_an_overlap_reach_the_junction(tmp_path, line, keywords):
+    (tmp_path / "q.txt").write_text("1\n-1\n")
+    junction = tdlb.Junction(H, GAMMA, **keywords)
+    assert relative_error(current(tmp_path, junction=line), expected(junction)) < 1e-12
+
+
+@pytest.mark.parametrize(
+    ("lines", "settings"),
+    [
+        ("temperature = { L = 0.5, R = 0 }", {"beta": {"L": 2, "R": np.inf}}),
+        ("beta = { L = 2, R = 5 }\nmu = { L = 0.1, R = 0 }",
+         {"beta": {"L": 2, "R": 5}, "mu": {"L": 0.1, "R": 0}}),
+        ("beta = 10\ninteraction = 0.5", {"interaction": 0.5}),
+        ("beta = 10\ninteraction = [[0.5, 0.1], [0.1, 0.4]]",
+         {"interaction": [[0.5, 0.1], [0.1, 0.4]]}),
+    ],
+    ids=["temperature", "beta and mu", "interaction", "interaction matrix"],
+)  # fmt: skip
+def test_reservoirs_and_an_interaction_reach_the_simulation(tmp_path, lines, settings):
+    found = current(tmp_path, simulation=lines)
+    assert relative_error(found, expected(tdlb.Junction(H, GAMMA), **settings)) < 1e-12
