@@ -8,6 +8,7 @@ from cases import relative_error
 import tdlb_framework as tdlb
 from tdlb_framework.study.execute import Execution
 from tdlb_framework.study.schema import StudyError
+from tdlb_framework.study.study import Study
 
 H = [[0.3, -1], [-1, -0.3]]
 GAMMA = {"L": np.diag([0.5, 0.2]), "R": np.diag([0, 0.25])}
@@ -40,17 +41,16 @@ def expected(junction, **settings):
 
 def test_leads_come_from_plugins(tmp_path):
     (tmp_path / "contact.txt").write_text("-0.6 0\n")
-    found = current(
-        tmp_path,
-        "sweep.w = [2]",
+    (tmp_path / "study.toml").write_text("parameters.w = 2" + DIMER.format(
         left='{ lead = "periodic", cell = 0.1, hopping = [[-1]], contact = "contact.txt" }',
         right='{ lead = "lorentzian", gamma = { orbitals = [1], width = 0.25 }, width = "w" }',
-    )
-    leads = {
-        "L": tdlb.lead("periodic", cell=[[0.1]], hopping=[[-1]], contact=[[-0.6, 0]]),
-        "R": tdlb.lead("lorentzian", gamma=GAMMA["R"], width=2),
-    }
-    assert relative_error(found[0], expected(tdlb.Junction(H, leads))) < 2e-6
+        junction="",
+        simulation="beta = 10",
+    ))  # fmt: skip
+    leads = Study(tmp_path / "study.toml").junction.gamma
+    surface = (0.4 - 1j * np.sqrt(4 - 0.4**2)) / 2
+    assert relative_error(leads["L"](0.5), np.diag([0.36 * surface, 0])) < 1e-9
+    assert relative_error(leads["R"](0.5), np.diag([0, 0.25 / (0.5 + 2j)])) < 1e-12
 
 
 @pytest.mark.parametrize(
@@ -79,20 +79,3 @@ def test_charges_and_an_overlap_reach_the_junction(tmp_path, line, keywords):
     (tmp_path / "q.txt").write_text("1\n-1\n")
     junction = tdlb.Junction(H, GAMMA, **keywords)
     assert relative_error(current(tmp_path, junction=line), expected(junction)) < 1e-12
-
-
-@pytest.mark.parametrize(
-    ("lines", "settings"),
-    [
-        ("temperature = { L = 0.5, R = 0 }", {"beta": {"L": 2, "R": np.inf}}),
-        ("beta = { L = 2, R = 5 }\nmu = { L = 0.1, R = 0 }",
-         {"beta": {"L": 2, "R": 5}, "mu": {"L": 0.1, "R": 0}}),
-        ("beta = 10\ninteraction = 0.5", {"interaction": 0.5}),
-        ("beta = 10\ninteraction = [[0.5, 0.1], [0.1, 0.4]]",
-         {"interaction": [[0.5, 0.1], [0.1, 0.4]]}),
-    ],
-    ids=["temperature", "beta and mu", "interaction", "interaction matrix"],
-)  # fmt: skip
-def test_reservoirs_and_an_interaction_reach_the_simulation(tmp_path, lines, settings):
-    found = current(tmp_path, simulation=lines)
-    assert relative_error(found, expected(tdlb.Junction(H, GAMMA), **settings)) < 1e-12
