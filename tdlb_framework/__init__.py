@@ -18,6 +18,8 @@ from .simulation.simulation import Simulation
 if _TYPE_CHECKING:
     from . import plot
     from .adapters.kwant.system import Contact, from_kwant
+    from .adapters.sisl import from_sisl
+    from .adapters.wannier90 import from_wannier90
     from .files.junctions import load_junction, save_junction
     from .files.tables import read_samples
     from .model.operators import electric_field, local_gate
@@ -37,6 +39,8 @@ __all__ = [
     "check_wide_band",
     "electric_field",
     "from_kwant",
+    "from_sisl",
+    "from_wannier90",
     "geometry",
     "hookimpl",
     "lead",
@@ -56,6 +60,8 @@ _LAZY = {
     "check_wide_band": ".simulation.comparison",
     "electric_field": ".model.operators",
     "from_kwant": ".adapters.kwant.system",
+    "from_sisl": ".adapters.sisl",
+    "from_wannier90": ".adapters.wannier90",
     "load_junction": ".files.junctions",
     "local_gate": ".model.operators",
     "read_samples": ".files.tables",
