@@ -26,5 +26,5 @@ def test_the_template_is_found_by_its_entry_point_and_passes_its_tests(tmp_path)
         assert done.returncode == 0, done.stdout + done.stderr
         return done.stdout
 
-    assert run("tdlb_framework", "plugins").count("from tdlb_template (tdlb-template)") == 4
-    assert "4 passed" in run("pytest", "-p", "no:cacheprovider", str(TEMPLATE))
+    assert run("tdlb_framework", "plugins").count("from tdlb_template (tdlb-template)") == 5
+    assert "5 passed" in run("pytest", "-p", "no:cacheprovider", str(TEMPLATE))

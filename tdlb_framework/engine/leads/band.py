@@ -15,6 +15,7 @@ from ..numerics.arrays import Array, dagger
 from .cache import remembered
 from .channel import Channel
 from .demand import Demand
+from .grids import SHARPEST
 from .periodic import PeriodicChannel
 from .realisation import Realisation
 from .symmetry import common_blocks
@@ -38,7 +39,7 @@ class Part:
     def edges(self) -> Array:
         """The energies of the singularities that lie on the real axis, or nearly."""
         points = self.channel.singularities(1e-8)
-        return self.center + self.scale * points.real[points.imag > -1e-6]
+        return self.center + self.scale * points.real[points.imag > -SHARPEST]
 
     def realise(self, accuracy: float, demand: Demand) -> Realisation:
         """The channel's realisation, on the device's orbitals and in its unit of energy."""
@@ -79,7 +80,7 @@ class Band(ABC):
 
     @property
     def edges(self) -> Array:
-        """Ascending energies at which Σ is known not to be smooth."""
+        """Ascending energies at which Σ has an edge, or a feature nearly as sharp."""
         return np.empty(0)
 
     def channels(self, energy: float) -> int:

@@ -60,6 +60,8 @@ class Channel(ABC):
         demand = demand.scaled(center, scale, lowest)
 
         def probed(z: Array) -> Probes:
+            # Σ is smooth on this scale, and its rounding errors may grow as 1/Im z.
+            z = z.real + 1j * np.maximum(z.imag, 1e-4 * distance(z, singularities).clip(max=1))
             return Probes(z, self.reflection(z), demand.weights(z, singularities, lowest))
 
         line = demand.line(singularities)

@@ -10,6 +10,8 @@ from .realisation import inverse, sigma_of
 
 # A σ beyond this is at a pole, and would drown the other channels in its rounding.
 _LARGEST = 1e8
+# Two evaluations that agree to this are right.
+_SURE = 1e-11
 # Singular values of the hopping below this are rounding.
 _NO_HOPPING = 1e-14
 
@@ -31,11 +33,29 @@ class PeriodicChannel(Channel):
 
     def sigma(self, x: Array) -> Array:
         """On the real axis, of shape (points, rank, rank)."""
-        shifted = self.reflection(x + 1j * INFINITESIMAL)
-        pole = np.linalg.svd(shifted - np.eye(self.rank), compute_uv=False)[:, -1] < 1 / _LARGEST
+        limit, check = np.split(
+            self.reflection(np.append(x + 1j * INFINITESIMAL, x + 3j * INFINITESIMAL)), 2
+        )
+        if (unsure := np.abs(limit - check).max(axis=(1, 2)) > _SURE).any():
+            limit[unsure] = self._extrapolated(x[unsure])
+        pole = np.linalg.svd(limit - np.eye(self.rank), compute_uv=False)[:, -1] < 1 / _LARGEST
         if pole.any():
-            shifted[pole] = self.reflection(x[pole] + 1j / _LARGEST)
-        return sigma_of(shifted)
+            limit[pole] = self.reflection(x[pole] + 1j / _LARGEST)
+        return sigma_of(limit)
+
+    def _extrapolated(self, x: Array) -> Array:
+        """R(x + i0), from the heights η at which its extrapolation changes least.
+
+        Where a left- and a right-moving wave share their phase over 2ⁿ cells, as at a Dirac
+        point, rounding mixes them by ε/η. At a band edge, only the least η will do.
+        """
+        heights = INFINITESIMAL * 4.0 ** np.arange(18)
+        z = x[:, None] + 1j * heights
+        values = self.reflection(z.ravel()).reshape(*z.shape, self.rank, self.rank)
+        for power in (4, 16):
+            values = (power * values[:, :-1] - values[:, 1:]) / (power - 1)
+        change = np.abs(np.diff(values, axis=1)).max(axis=(2, 3))
+        return values[np.arange(len(x)), (change[:, :-1] + change[:, 1:]).argmin(1) + 1]
 
     def reflection(self, z: Array) -> Array:
         result = np.empty((len(z), self.rank, self.rank), complex)

@@ -53,7 +53,7 @@ class Piecewise:
         offsets, masses = self._gauss
         reach = math.cosh(30 / (2 * offsets.shape[1] - 4))  # where the rule errs by e⁻³⁰
         result = np.zeros((len(z), r * r), complex)
-        for part in blocks(len(z), offsets.size, 2**17):
+        for part in blocks(len(z) if r else 0, offsets.size, 2**17):
             own, apart = z[part], z.real[part, None] - middle
             height = own.imag[:, None, None]
             point, panel = np.nonzero(apart**2 + height[:, 0] ** 2 < (reach * half) ** 2)
@@ -104,7 +104,7 @@ def resolved(
     def expanded(starts: Array, stops: Array) -> Array:
         values = function(nodes_of(starts, stops).ravel())
         return np.einsum(
-            "nm,pmij->pnij", TO_COEFFICIENTS, values.reshape(-1, ORDER, *values.shape[1:])
+            "nm,pmij->pnij", TO_COEFFICIENTS, values.reshape(len(starts), ORDER, *values.shape[1:])
         )
 
     starts, stops = cuts[:-1], cuts[1:]

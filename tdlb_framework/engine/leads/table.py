@@ -221,8 +221,6 @@ def _controls(x: Array, values: Array, slopes: Array) -> Array:
 
 
 def _self_energy(gamma: Piecewise, energies: Array) -> Array:
-    if not gamma.coefficients.size:
-        return np.zeros((len(energies), 0, 0), complex)
     real = _hermitian(gamma.cauchy(energies + 1j * _margin(gamma))) / (2 * np.pi)
     return real - 0.5j * gamma(energies)
 

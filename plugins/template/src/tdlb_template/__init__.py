@@ -47,6 +47,14 @@ def ssh_chain(cells: int, inner: float, outer: float, gamma: float) -> tdlb.Junc
     return tdlb.Junction(-hopping - hopping.T, {"L": left, "R": right}, np.arange(size))
 
 
+def ssh_lead(inner: float, outer: float, contact: ArrayLike) -> tdlb.Lead:
+    """An endless chain of such cells. `contact` holds its end site's hopping to each orbital."""
+    row = np.ravel(contact)
+    return tdlb.Lead.periodic(
+        cell=[[0, -inner], [-inner, 0]], hopping=[[0, -outer], [0, 0]], contact=[row, 0 * row]
+    )
+
+
 @tdlb.hookimpl
 def tdlb_waveforms() -> Offers:
     return {"damped_sine": damped_sine}
@@ -65,3 +73,8 @@ def tdlb_observables() -> Offers:
 @tdlb.hookimpl
 def tdlb_geometries() -> Offers:
     return {"ssh_chain": ssh_chain}
+
+
+@tdlb.hookimpl
+def tdlb_leads() -> Offers:
+    return {"ssh_lead": ssh_lead}
