@@ -137,3 +137,44 @@ def test_a_wall_takes_about_as_many_steps_as_a_barrier(walls, beta, panels):
         sim.measure("current", np.linspace(0, 50, 101))
         counts.append(len(panels) - sum(counts))
     assert counts[1] < 3 * counts[0]
+
+
+@pytest.mark.parametrize("beta", [100, np.inf])
+def test_slow_harmonics_are_those_of_the_static_current(beta):
+    bias = wave("harmonic", amplitude=0.5, omega=1e-9, offset=0.3)
+    sim = tdlb.Simulation(chain(), {"L": bias}, beta=beta)
+    assert len(sim.solver.quadrature([0], bias.period, steady=True)[0]) < 5000
+    voltages = bias(np.arange(32) * bias.period / 32)
+    static = [tdlb.Simulation(chain(), {"L": v}, beta=beta).measure("dc_current") for v in voltages]
+    expected = np.fft.ifft(static, axis=0)[:4]
+    assert relative_error(sim.measure("harmonics", count=3), expected) < 1e-6
+    pumped = sim.measure("pump_current", [0, 3.3 * bias.period])
+    assert relative_error(pumped, expected[0].real @ [1, -1]) < 1e-6
+
+
+@pytest.mark.parametrize(
+    "bias",
+    [
+        wave("square", amplitude=0.05, omega=0.02, offset=8),
+        wave("lorentzian", amplitude=2, center=9, width=0.05, period=400),
+        wave("gaussian", amplitude=0.1, center=30, width=0.01),
+        wave("harmonic", amplitude=3, omega=0.01),
+    ],
+)
+@pytest.mark.parametrize("width", [0.01, 2])
+def test_the_mean_current_is_the_charge_gained(bias, width):
+    """Whatever rings, and for however long, the nodes of an average must follow it."""
+    sim = tdlb.Simulation(random_junction(2, 3, width=width), {"L": bias}, beta=30, tol=1e-9)
+    starts, duration = np.array([0.0, 2000.0]), bias.period or 300
+    nodes, average = sim.solver.quadrature(starts, duration)
+    gained = duration * average(sim.solver.current(nodes).sum(axis=1))
+    before, after = (sim.measure("charge", times).values for times in (starts, starts + duration))
+    assert gained == pytest.approx(after - before, abs=2e-8)
+
+
+def test_a_slow_drive_needs_few_nodes():
+    drive = [(np.diag([0, 1, 0, 0]), wave("harmonic", amplitude=0.5, omega=1e-6))]
+    sim = tdlb.Simulation(chain(), {}, beta=10, drive=drive)
+    assert (
+        len(sim.solver.quadrature([0], sim.solver.period, steady=True)[0]) < 20_000
+    )  # the spectrum has 4e7

@@ -21,6 +21,8 @@ from .collocation import TERMS, Collocation, inverse_powers, nodal_derivative, r
 
 # Below this |z| the series in 1/z would cancel against its free part.
 LEAST_RADIUS = 8.0
+# A barely resolved free part trades rounding with π. It shows in their last terms, but cancels.
+_TAIL_NOISE = 4e-11
 _RESOLVED = 0.01  # the share of the accuracy within which a free part counts as a polynomial
 
 
@@ -99,10 +101,12 @@ def amplitudes(
     envelopes[1:] *= chirp[:, None]
     sizes = np.abs(envelopes).max(axis=0)
     largest = max(float(np.abs(smooth).max()), float(sizes.max()))
-    error = max(error, rule.roughness(smooth))
+    roughness = rule.roughness(smooth)
     if (strong := sizes > accuracy).any():
         first, rest = envelopes[0, strong], envelopes[1:, strong]
-        error = max(error, rule.roughness(rest), np.abs(rule.at_start @ rest - first).max())
+        roughness = max(roughness, rule.roughness(rest))
+        error = max(error, np.abs(rule.at_start @ rest - first).max())
+    error = max(error - 4 * rounding(rule.order) * largest, roughness - _TAIL_NOISE * largest, 0.0)
     # Where all has nearly died away, the little that is left is the result.
     ringing = np.flatnonzero(sizes > min(accuracy, 1e-3 * largest))
     return Amplitudes(
@@ -112,7 +116,7 @@ def amplitudes(
         carriers[ringing],
         winding,
         end,
-        max(0.0, error - 4 * rounding(rule.order) * largest),
+        error,
     )
 
 

@@ -5,42 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from ..numerics import gauss_rules
-from ..numerics.arrays import EPS, Array
-from ..signals.step_control import StepControl
+from ..numerics.arrays import Array
 from .problem import Problem
 from .requests import InTime, Mean, Request
-
-ORDER = 32
-
-
-def cells(problem: Problem, start: float, stop: float, frequency: float) -> Array:
-    """Edges from `start` ≥ 0 to `stop`, between which a Gauss rule of `ORDER` nodes suffices.
-
-    The cells resolve the spectrum, the signals and an extra `frequency` well enough for
-    interpolation, which leaves a wide margin for integration. After each break they are
-    graded, for the t log t that follows it and for the fastest decay.
-    """
-    rule, modes = gauss_rules.rule(ORDER), problem.device.modes
-    centres = modes.energies.real - problem.mu
-    drive = 2 * sum(signal.peak for _, signal in problem.drives)
-    rate = max(np.ptp(centres), np.abs(centres).max()) + min(drive, 100 * modes.norm) + frequency
-    longest = 24 / max(rate + problem.fermi.ripple, 24 / (stop - start))
-    depth = 8 + gauss_rules.levels(ORDER, -2 * longest * modes.energies.imag.min())
-    steps = StepControl(problem.signals, start, stop, rule, longest, 1e-10)
-    edges = [np.array([start])]
-    while steps.time < stop:
-        steps.propose(stop)
-        while True:
-            phases, error = steps.phases()
-            noise = 256 * EPS * (1 + float(np.abs(phases).max(initial=0)))
-            error = max(error, rule.roughness(np.exp(1j * phases[:-1])) - noise)
-            if steps.judge(error):
-                break
-        if steps.at_break:
-            edges.append(steps.time + steps.length * gauss_rules.GRADING ** np.arange(-depth, 0))
-        edges.append(np.array([steps.end]))
-        steps.accept(error)
-    return np.unique(np.concatenate(edges))
+from .time_cells import ORDER, cells
 
 
 def in_time(problem: Problem, request: Request) -> InTime:
@@ -74,7 +42,7 @@ def averages(
         start, stop = run[0], run[-1] + duration
         edges = np.append(run, run + duration)
         if stop > 0:
-            edges = np.append(edges, cells(problem, max(start, 0.0), stop, frequency))
+            edges = np.append(edges, cells(problem, max(start, 0.0), stop, frequency, steady))
         edges = np.unique(edges)
         spans.append(np.stack([edges[:-1], edges[1:]]))
     left, right = np.hstack(spans)

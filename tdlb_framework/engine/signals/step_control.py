@@ -48,7 +48,8 @@ class StepControl:
 
     Lengths come from the ladder longest/√2ⁿ, so that tables can be reused. A panel may
     cross a break that is too weak to matter. After a break on which a panel had to end,
-    the response goes as t log t, and the panels start short and grow geometrically.
+    the response goes as t log t, and the panels start short and grow geometrically, unless
+    they need not be `graded`.
 
     A caller that can also cross panels far longer than `longest`, which follow the signals
     alone, says from which length they pay, as `long_from`. They are offered whenever they
@@ -72,6 +73,7 @@ class StepControl:
         first: float = math.inf,
         tallest: float = math.inf,
         long_from: float = math.inf,
+        graded: bool = True,
     ) -> None:
         if math.isinf(long_from):
             require_steps(stop - start, longest)
@@ -80,23 +82,28 @@ class StepControl:
         self._longest = self._ceiling = longest
         self._wanted = self.accuracy = accuracy
         self.noise = self._earlier_noise = 0.0
-        self._window, self._window_end = _WINDOW * longest, start
+        self._window, self._window_end, self._widest_window = 0.0, start, math.inf
+        if any(signal.searched for signal in signals):
+            self._widest_window = max(_WINDOW * longest, (stop - start) / _SEARCHES)
         self._integrals: list[PhaseIntegral] = []
         self._breaks: Array = np.empty(0)
         self._last_break = self.end = start
         self._first = self._first_limit = min(first, longest)  # the length that follows a break
         # The nodes resolve t log t on [a, (1 + growth) a] to rounding.
         self._growth = (rule.order / 11) ** 2
+        self._first = self._first if graded else math.inf
         self._failures = self._accepted = 0
         self._ends_on_break = self.long = False
         self._long_from, self._long_ceiling, self._limit = long_from, math.inf, stop
         self._pause, self._resume = 1, 0  # in panels: the wait after a failure, and its end
         self._least = longest  # the length that the spectrum, or a tall signal, allows a panel
-        self._count, self._widest = 0, longest  # panels so far, and the longest of this window
+        self._count = 0  # panels so far
+        self._widest = longest if graded else math.inf  # the longest panel of this window
 
     def propose(self, limit: float) -> None:
         """Offer a panel from `time`, ending at `limit` at the latest."""
-        if self.time >= self._window_end:
+        cramped = self.long and self._window_end < min(self._stop, self.time + 8 * self.length)
+        if self.time >= self._window_end or (cramped and self._next_window() > 2 * self._window):
             self._load()
         graded = max(self._first, self._growth * (self.time - self._last_break))
         limit, self._failures = min(limit, self._window_end), 0
@@ -165,7 +172,7 @@ class StepControl:
         """Move past the panel on offer. The smaller its `error`, the sooner the panels grow."""
         excess = max(0.0, error - self.noise) / self.accuracy
         self._earlier_noise = self.noise
-        if self.at_break and not self._failures and excess < 0.1:
+        if self.at_break and not self._failures and excess < 0.1 and self._first < math.inf:
             self._first = min(self._first_limit, self._first * (8 if excess < 1e-2 else 2))
         self._accepted += 1
         self._count += 1
@@ -233,17 +240,13 @@ class StepControl:
             after < len(self._breaks) and self._breaks[after] <= self.end * (1 + 64 * EPS)
         )
 
+    def _next_window(self) -> float:
+        return min(_WINDOW * self._widest, self._widest_window)
+
     def _load(self) -> None:
         """Resolve the signals over the next window."""
         self._integrals = []
-        if self._widest > self._longest:
-            self._window = max(self._window, _WINDOW * self._widest)
-            if any(signal.searched for signal in self._signals):
-                share = (self._stop - self._start) / _SEARCHES
-                self._window = min(self._window, max(share, _WINDOW * self._longest))
-        else:
-            self._window = min(self._window, _WINDOW * self._longest)
-        self._widest = self._longest
+        self._window, self._widest = self._next_window(), self._longest
         while True:
             end = self.time + self._window
             end = self._stop if end + self._window / 4 > self._stop else end
@@ -262,7 +265,7 @@ class StepControl:
             except TooRough:
                 if self._window < self._longest:
                     raise
-                self._window = (end - self.time) / 32
+                self._window = self._widest_window = (end - self.time) / 32
         if any(signal.peak > self._tallest for signal in self._signals):
             raise TooTall
         for signal, integral in zip(self._signals, self._integrals, strict=True):
