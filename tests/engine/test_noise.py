@@ -116,7 +116,6 @@ def test_a_tunnel_barrier_has_poisson_noise():
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [
-        ({"drive": [(np.eye(4), 1)]}, NotImplementedError, "not supported with drive="),
         ({"fermi": "pade", "poles": 9}, NotImplementedError, "not supported with poles="),
         ({"gate": np.sin}, ValueError, "states no period"),
     ],

@@ -15,11 +15,12 @@ from numpy.polynomial import chebyshev
 from ...checks.limits import require_memory
 from ..numerics import gauss_rules
 from ..numerics.arrays import EPS, Array, blocks, mix
-from .evolution import Evolution
+from .evolution import SMALL_BYTES, Evolution, running
 from .panels import Panels
 from .pieces import harmonics
 
 _MOST_STARTS = 49  # past this many, the range of starts is halved
+_PAYING_SHARE = 0.7  # of the steps; with more starts than that, interpolation costs what it saves
 _FEWEST_STARTS = 12  # if memory allows fewer, doubling does not pay
 _LEVELS_BYTES = 2**31  # for all lengths together
 _BATCH_BYTES, _LEAST_BATCH = 2**21, 6  # a batch stays in the cache, unless that costs many passes
@@ -93,6 +94,18 @@ class Steps:
             for index in range(part.stop - part.start):
                 yield batch[index : index + 1] if len(batch) > 1 else batch
 
+    def running(self, first: Evolution) -> Evolution:
+        """`first`, followed by none, one, ... and all of the steps."""
+        poles = self.panels.dynamics.poles
+        if map_bytes(self.panels) < SMALL_BYTES:
+            maps = self.maps(self.start + self.length * np.arange(self.count))
+            return running(first, maps[np.arange(self.count) % len(maps)], poles)
+        result = first.empty(self.count + 1)
+        result[:1] = first
+        for index, step in enumerate(self):
+            result[index + 1 : index + 2] = step.after(result[index : index + 1], poles)
+        return result
+
     def batches(self, count: int) -> Iterator[slice]:
         least = _LEAST_BATCH if self.levels else 1
         each = map_bytes(self.panels)
@@ -128,24 +141,24 @@ def map_bytes(panels: Panels) -> int:
     return 16 * size * (size + len(dynamics.poles.rates) * channels) * (1 + dynamics.quadratic)
 
 
-def longest_steps(panels: Panels, accuracy: float) -> Iterator[Steps]:
+def longest_steps(panels: Panels) -> Iterator[Steps]:
     """Steps that fill a piece, each as long as it pays to make them."""
     most = int(_LEVELS_BYTES / (map_bytes(panels) * max(1, math.log2(panels.count / 8))))
     steps = Steps(panels, (), 0.0, panels.count)
     if panels.piece.constant:
-        yield from _lengthen(steps, 1, 1, accuracy)
+        yield from _lengthen(steps, 1, 1)
     elif most < _FEWEST_STARTS or panels.count < 8:
         yield steps
     else:
-        yield from _lengthen(steps, _first_guess(steps), min(most, _MOST_STARTS), accuracy)
+        yield from _lengthen(steps, _first_guess(steps), min(most, _MOST_STARTS))
 
 
-def _lengthen(steps: Steps, starts: int, most: int, accuracy: float) -> Iterator[Steps]:
+def _lengthen(steps: Steps, starts: int, most: int) -> Iterator[Steps]:
     """Add levels while each needs fewer `starts` than the steps that it saves."""
     while not (steps.levels and steps.count % 2):
         count = steps.count // 2 if steps.levels else steps.count
         starts |= 1  # harmonics come in pairs
-        if starts >= count:
+        if starts >= _PAYING_SHARE * count:
             break
         if starts > most:
             if steps.count % 2:
@@ -153,9 +166,9 @@ def _lengthen(steps: Steps, starts: int, most: int, accuracy: float) -> Iterator
             for half in (0, steps.count // 2):
                 start = steps.start + half * steps.length
                 part = Steps(steps.panels, steps.levels, start, steps.count // 2)
-                yield from _lengthen(part, most - 1, most, accuracy)
+                yield from _lengthen(part, most - 1, most)
             return
-        if (level := _next_level(steps, starts, accuracy)) is None:
+        if (level := _next_level(steps, starts)) is None:
             starts = math.ceil(1.4 * starts)
         else:
             steps = Steps(steps.panels, (*steps.levels, level), steps.start, count)
@@ -164,7 +177,7 @@ def _lengthen(steps: Steps, starts: int, most: int, accuracy: float) -> Iterator
     yield steps
 
 
-def _next_level(steps: Steps, count: int, accuracy: float) -> Level | None:
+def _next_level(steps: Steps, count: int) -> Level | None:
     """The first level, or one twice as long as the last; None if `count` starts are too few."""
     dynamics, length = steps.panels.dynamics, steps.length * (2 if steps.levels else 1)
     require_memory(2 * count * map_bytes(steps.panels), "a long time step", "use fewer orbitals")
@@ -189,14 +202,14 @@ def _next_level(steps: Steps, count: int, accuracy: float) -> Level | None:
         flat = values.reshape(count, -1)
         for part in blocks(flat.shape[1], count):
             flat[:, part] = mix(analysis, flat[:, part])
-    needed = _terms_needed(series, steps.panels, length, accuracy)
+    needed = _terms_needed(series, steps.panels, length)
     if needed > count - 2:
         return None
     series.length[:] = length
     return Level(length, allowed, series[:needed])
 
 
-def _terms_needed(series: Evolution, panels: Panels, length: float, accuracy: float) -> int:
+def _terms_needed(series: Evolution, panels: Panels, length: float) -> int:
     """How many terms matter, for maps of this length whose errors add up."""
     count, coupling = len(series), panels.dynamics.hamiltonian.coupling
     propagator, gain, phase = (
@@ -208,7 +221,7 @@ def _terms_needed(series: Evolution, panels: Panels, length: float, accuracy: fl
     squares = propagator + gain + memory / (np.vdot(coupling, coupling).real or 1.0)
     rounding = 16 * EPS * math.sqrt(len(coupling))
     allowed = max(panels.accuracy, 16 * rounding) * length / panels.length
-    allowed = max(min(allowed, accuracy / 4), rounding)
+    allowed = max(min(allowed, panels.dynamics.accuracy / 4), rounding)
     matter = (squares > allowed**2) | (phase > allowed**2 + rounding**2 * phase.sum())
     return int(np.flatnonzero(matter).max(initial=0)) + 1
 

@@ -13,16 +13,14 @@ from ..numerics.arrays import EPS, Array, dagger
 from ..numerics.fermi import Poles
 from ..problem.problem import Basis, Problem
 from ..signals.step_control import MAX_STEPS, require_steps
-from .doubling import Steps, longest_steps
+from .doubling import Steps, longest_steps, map_bytes
 from .evolution import Evolution
 from .hamiltonian import Hamiltonian
 from .panels import Dynamics, Panels
-from .pieces import Piece, pieces, whole_period
+from .pieces import Piece, constant_pieces, pieces, whole_period
 from .poles import shortened
 
 _STRETCH_BYTES = 2**28  # of the maps that one stretch holds
-_TALL = 100  # a signal this far above ‖H_eff‖ is not followed adiabatically
-_PHASE_PER_STEP = 10.0
 _FEW_PIECES = 16  # a period with more has too many harmonics to be one piece
 
 
@@ -69,7 +67,9 @@ class SiteEquations:
         self.bandwidth = self.rate + hamiltonian.drive_norm(peaks) + bias + problem.quench or 1.0
         self.poles = poles or self._poles(problem.slowest([self.basis], horizon or span))
         biased = self.member[[bias is not None for bias in problem.biases]]
-        self.dynamics = Dynamics(hamiltonian, self.poles, biased, accuracy / span, poles is None)
+        self.dynamics = Dynamics(
+            hamiltonian, self.poles, biased, accuracy, accuracy / span, poles is None
+        )
         self._steps_taken = 0
 
     @property
@@ -109,22 +109,22 @@ class SiteEquations:
         """Whether the initial modes are good enough for the equilibrium."""
         return 10 * EPS * self.problem.initial.modes.condition**2 < max(self.accuracy, 1e-13)
 
-    def identity(self) -> Evolution:
-        """The evolution over no time."""
+    def identity(self, state: Evolution | None = None) -> Evolution:
+        """The evolution over no time; with a `state`, the map that adds it."""
         size, channels = self.coupling.shape
         memory = np.zeros((1, size, len(self.poles.rates), channels), complex)
         unit, quadratic = np.eye(size, dtype=complex)[None], self.dynamics.quadratic
         others = (memory, 0 * unit) if quadratic else (memory[:, :, :0], unit[:, :, :0])
-        return Evolution(np.zeros(1), np.zeros((1, channels)), unit, memory, *others)
+        result = Evolution(np.zeros(1), np.zeros((1, channels)), unit, memory, *others)
+        return replace(result, memory=state.memory, gain=state.gain) if state else result
 
     def steps(self, start: float, stops: Array) -> Iterator[Steps]:
         """Steps from `start`, with an end at each of the sorted `stops`."""
         if start < 0:
-            for piece in pieces([], start, np.minimum(stops, 0.0), self.accuracy, math.inf):
-                yield from longest_steps(Panels(self._at_rest, piece), self.accuracy)
+            for piece in constant_pieces([], start, np.minimum(stops, 0.0)):
+                yield from longest_steps(Panels(self._at_rest, piece))
         for piece in self._pieces(max(start, 0.0), stops):
-            self._require_modest(piece)
-            for steps in longest_steps(Panels(self.dynamics, piece), self.accuracy):
+            for steps in longest_steps(Panels(self.dynamics, piece)):
                 self._steps_taken += steps.count
                 if self._steps_taken > MAX_STEPS:
                     require_steps(piece.end - start, (piece.end - start) / self._steps_taken)
@@ -132,21 +132,17 @@ class SiteEquations:
 
     def _pieces(self, start: float, stops: Array) -> Iterator[Piece]:
         signals, accuracy = self.problem.signals, 0.1 * self.accuracy
-        parts = pieces(signals, start, stops, accuracy, self.poles.ceiling)
-        onset, period = self.problem.cycle or (0.0, 0.0)
+        onset, period = self.problem.cycle or (math.inf, 0.0)
+        settled = math.inf if period else max(onset, start)
+        parts = pieces(signals, start, np.minimum(stops, settled), accuracy, self.poles.ceiling)
         if period and start >= onset and stops[0] == stops[-1] == start + period:
             first = list(itertools.islice(parts, _FEW_PIECES))
-            if first[-1].end == stops[0] and (
-                whole := whole_period(signals, first, period, accuracy)
-            ):
-                first = [whole]
-            yield from first
+            complete = first[-1].end == stops[0]
+            whole = whole_period(signals, first, period, accuracy) if complete else None
+            yield from [whole] if whole else first
         yield from parts
-
-    def _require_modest(self, piece: Piece) -> None:
-        swing = float(np.abs(piece.series[1:]).sum(axis=0).max(initial=0))
-        if swing > _TALL * self.rate:
-            require_steps(piece.length, _PHASE_PER_STEP / swing)
+        if settled < stops[-1]:
+            yield from constant_pieces(signals, settled, stops)
 
     @cached_property
     def _at_rest(self) -> Dynamics:
@@ -158,15 +154,12 @@ class SiteEquations:
     def stretches(self, first: Evolution, start: float, stop: float) -> Iterator[Stretch]:
         """The walk from `start` to `stop`, following on `first`: a state, or a map."""
         for steps in self.steps(start, np.array([stop])):
-            piece, maps = steps.panels.piece, iter(steps)
-            most = max(2, _STRETCH_BYTES // first.bytes_each)
+            piece, most = steps.panels.piece, max(2, _STRETCH_BYTES // map_bytes(steps.panels))
             for done in range(0, steps.count, most):
                 count = min(most, steps.count - done)
-                before = first.empty(count)
-                for index in range(count):
-                    before[index : index + 1] = first
-                    first = next(maps).after(first, self.poles)
                 part = replace(steps, start=steps.start + done * steps.length, count=count)
+                before = part.running(first)
+                first = before[[count]]
                 reached = part.start + count * part.length
                 last = reached > piece.length - part.length / 2
                 yield Stretch(part, before, first, piece.end if last else piece.start + reached)

@@ -24,7 +24,7 @@ from ..numerics.arrays import Array, dagger
 from ..numerics.fermi import Poles, decay
 
 _FADED = 38.0  # e^{−38} is below rounding
-_SMALL = 2**18  # bytes of a map, below which copying it is cheaper than a call of its own
+SMALL_BYTES = 2**15  # of a map, below which a call costs more than its arithmetic
 
 
 @dataclass(slots=True)
@@ -36,7 +36,7 @@ class Evolution:
     length : (batch,) h
     phase : (batch, channels) the angle of u
     propagator : (batch, q, N) U
-    memory : (batch, q, poles, channels) C; those of the faster poles may be left out, if zero
+    memory : (batch, q, poles, channels) C
     response : (batch, q, poles, channels) B
     gain : (batch, q, q) G
 
@@ -81,14 +81,14 @@ class Evolution:
     def after(self, earlier: "Evolution", poles: Poles) -> "Evolution":
         """These maps, each preceded by a whole one. Either batch may be a single map."""
         rows, rates = self.propagator, poles.rates
-        (held, channels), turn = earlier.memory.shape[2:], np.exp(1j * self.phase)[:, None]
+        channels, turn = self.phase.shape[1], np.exp(1j * self.phase)[:, None]
         batch = (max(len(self), len(earlier)), rows.shape[1])
 
         def carried(stack: Array, count: int) -> Array:
             product = _times(rows, _flat(stack)[:, :, : count * channels])
             return product.reshape(*batch, count, channels)
 
-        live = min(held, int(rates.real.searchsorted(_FADED / max(self.length.min(), 1e-300))))
+        live = int(rates.real.searchsorted(_FADED / max(self.length.min(), 1e-300)))
         fading = decay(self.length[:, None] * rates[:live])[:, :, None] * turn
         memory = np.empty((*batch, *self.memory.shape[2:]), complex)
         memory[:, :, live:] = self.memory[:, :, live:]
@@ -104,8 +104,8 @@ class Evolution:
 
         gain = np.empty((*batch, 0), complex)
         if self.gain.shape[2]:
-            weighted = self.response[:, :, :held].conj()
-            weighted *= (-1j * poles.weights[:held, None] * turn)[:, None]
+            weighted = self.response.conj()
+            weighted *= (-1j * poles.weights[:, None] * turn)[:, None]
             inner = _times(_flat(weighted), _flat(earlier.memory).swapaxes(1, 2))
             inner += _times(0.5 * rows.conj(), earlier.gain.swapaxes(1, 2))
             gain = rows @ inner.swapaxes(1, 2)
@@ -113,12 +113,36 @@ class Evolution:
         length, phase = self.length + earlier.length, self.phase + earlier.phase
         return Evolution(length, phase, _times(rows, earlier.propagator), memory, response, gain)
 
+    def response_to_memories(self, memories: Array, poles: Poles) -> tuple[Array, Array]:
+        """What each of several A_l (N, states, first poles, channels) adds to the rows of a map.
+
+        That is Q†σ'Q as (batch, states, q, q), and Q†P' as (batch, states, q, channels).
+        """
+        (batch, count, size), (states, held, channels) = self.propagator.shape, memories.shape[1:]
+        carried = _times(self.propagator, memories.reshape(1, size, states * held * channels))
+        carried = carried.reshape(batch, count * states, held, channels)
+        carried *= (poles.weights[:held, None] * np.exp(1j * self.phase)[:, None])[:, None]
+        half = -1j * _flat(carried) @ dagger(_flat(self.response[:, :, :held]))
+        half = half.reshape(batch, count, states, count).swapaxes(1, 2)
+        summed = decay(self.length[:, None] * poles.rates[:held])[:, None, None] @ carried
+        return half + dagger(half), summed.reshape(batch, count, states, channels).swapaxes(1, 2)
+
+    def response_to_densities(self, densities: Array) -> Array:
+        """U σ U† for each of several σ, as (batch, states, q, q). Two go through one product."""
+        rows, states = self.propagator, len(densities)
+        result = np.empty((len(rows), states + 1, rows.shape[1], rows.shape[1]), complex)
+        for n in range(0, states, 2):
+            pair = densities[n] + 1j * densities[n + 1] if n + 1 < states else densities[n]
+            half = _times(rows, 0.5 * pair[None]) @ dagger(rows)
+            result[:, n], result[:, n + 1] = half + dagger(half), 1j * (dagger(half) - half)
+        return result[:, :states]
+
     def after_each(self, earlier: "Evolution", index: Array, poles: Poles) -> "Evolution":
         """Map n, preceded by `earlier[index[n]]`."""
         distinct = np.unique(index)
         if len(distinct) == 1:
             return self.after(earlier[distinct[0] : distinct[0] + 1], poles)
-        if earlier.bytes_each < _SMALL // 8:
+        if earlier.bytes_each < SMALL_BYTES:
             return self.after(earlier[index], poles)
         groups = [np.flatnonzero(index == each) for each in distinct]
         parts = [
@@ -126,6 +150,16 @@ class Evolution:
             for group, each in zip(groups, distinct, strict=True)
         ]
         return joined(parts)[np.argsort(np.concatenate(groups))]
+
+
+def running(first: Evolution, maps: Evolution, poles: Poles) -> Evolution:
+    """`first`, followed by none, one, ... and all of these maps. It takes few, large calls."""
+    result = first.empty(len(maps) + 1)
+    if len(maps) < 2:
+        return joined([first, maps.after(first, poles)])
+    result[::2] = running(first, maps[1::2].after(maps[:-1:2], poles), poles)
+    result[1::2] = maps[::2].after(result[:-1:2], poles)
+    return result
 
 
 def joined(batches: Sequence[Evolution]) -> Evolution:

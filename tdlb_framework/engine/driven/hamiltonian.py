@@ -103,7 +103,7 @@ class Hamiltonian:
             terms = self._workspace[:needed].reshape(-1, size, batch, count)
             flat, scale = terms.reshape(len(terms), size, -1), np.repeat(lengths, count)
             terms[: depth - 1], terms[depth - 1] = 0, rows[part].T[:, None]
-            negligible, quiet = max(accuracy, EPS / 8) ** 2 * count, 0
+            negligible, weight = max(accuracy, EPS / 8) ** 2 * count, 1.0
             for n in range(_MAX_TERMS):
                 total = products[0](terms[n : n + depth])
                 for product in products[1:]:
@@ -112,8 +112,9 @@ class Hamiltonian:
                     leaving = self._loss[1] @ flat[n + depth - 1, self.contacts]
                     total[self.contacts] += self._loss[0] @ (scale * leaving)
                 new = np.multiply(total, -1j / (n + 1), out=flat[n + depth])
-                quiet = quiet + 1 if np.vdot(new, new).real < negligible else 0
-                if quiet > 1 and n >= depth:
+                # Past the largest term each is several times smaller, though odd ones may vanish.
+                earlier, weight = weight, np.vdot(new, new).real
+                if weight < negligible and earlier < 100 * negligible and n >= depth:
                     break
             else:
                 raise ArithmeticError("the propagator of the driven device did not converge")

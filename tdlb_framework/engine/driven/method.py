@@ -15,15 +15,15 @@ from ..problem.requests import Estimate, InTime, Noise, Request, Transmission, T
 from ..problem.time_average import in_time
 from .equations import SiteEquations
 from .evolution import Evolution
+from .noise import noise
 from .periodic_state import Period
 from .readout import Readout, read
 from .two_time import green
 
 _BYTES_PER_ENTRY = 600  # of a matrix (N, N + poles × channels): the maps that are held at once
 _STATES_BYTES = 2**28  # of the states of the periods that are read together
-# A long-time current is often far smaller than the currents it averages. A second run would
-# cost more than these digits do.
-_STEADY_MARGIN = 1e-3
+_SMALL = 40  # orbitals, below which more digits cost next to nothing
+_STEADY_SHARE = 5e-3  # a long-time current is often this far below the currents that it averages
 
 
 def solve(problem: Problem, request: Request, accuracy: float) -> Estimate:
@@ -36,15 +36,11 @@ def solve(problem: Problem, request: Request, accuracy: float) -> Estimate:
     needed = _BYTES_PER_ENTRY * size * (size + 40 * channels)
     require_memory(needed, f"following {size:,} orbitals in time", "use fewer")
     if isinstance(request, Noise):
-        raise NotImplementedError(
-            "noise is not supported with drive=; it takes constant and periodic lead "
-            "biases, a gate and a quench"
-        )
+        return noise(problem, request, accuracy)
     if isinstance(request, TwoTime):
         return _two_time(problem, request, accuracy)
     request = in_time(problem, request)
-    accuracy = requests.amplitude_accuracy(problem, request, accuracy)
-    accuracy = max(accuracy * (_STEADY_MARGIN if request.steady else 1), 1e-14)
+    accuracy = max(accuracy * _expected_share(problem, request), 1e-14)
     readout, values = (_steady if request.steady else _transient)(problem, request, accuracy)
     values = request.reduce(values)
     equations, quantity = readout.equations, request.quantity
@@ -57,6 +53,24 @@ def solve(problem: Problem, request: Request, accuracy: float) -> Estimate:
     rounding += requests.drift(problem, request, values)
     truncation = readout.gain * accuracy if problem.amplitude else 0.0
     return Estimate(values, truncation, rounding, quantity.gain)
+
+
+def _expected_share(problem: Problem, request: InTime) -> float:
+    """A guess at the result, against its natural scale. Too high a guess costs a second run."""
+    stop = math.inf if request.steady else max(float(request.times[-1]), 0.0)
+    problem.survey(stop)
+    quantity, device = request.quantity, problem.device
+    # The median, because a far level says nothing of the response.
+    typical = float(np.median(np.abs(device.modes.energies.real - problem.mu))) + problem.amplitude
+    if not problem.amplitude or not stop:
+        return 1e-4
+    share = problem.amplitude * min(
+        stop, (0.1 if len(device.hamiltonian) < _SMALL else 0.5) / typical
+    )
+    if isinstance(quantity, Currents) and quantity.gain:
+        # Past the band's width, a stronger contact passes less.
+        share *= min(1.0, 2 * typical * device.channels * quantity.norm / quantity.gain) ** 2
+    return share * (_STEADY_SHARE if request.steady else 1)
 
 
 def _transient(problem: Problem, request: InTime, accuracy: float) -> tuple[Readout, Array]:
@@ -78,14 +92,15 @@ def _transient(problem: Problem, request: InTime, accuracy: float) -> tuple[Read
         end = int(times.searchsorted(stretch.end, "right"))
         values[first:end] = read(readout, [stretch], times[first:end])
         first, state = end, stretch.after
-    once = Period(equations, onset, period)
+    once = Period(equations, onset, period, state)
+    unchanged = Evolution.state(0 * state.gain[0], 0 * state.memory[0])
     cycles, phases = np.divmod(times[late:] - onset, period)
     cycles = np.minimum(cycles, once.forgetting(cycles[-1]))
     distinct, index = np.unique(cycles, return_inverse=True)
     for part in blocks(len(distinct), state.bytes_each, _STATES_BYTES):
         chosen = np.flatnonzero((index >= part.start) & (index < part.stop))
         chosen = chosen[np.argsort(phases[chosen])]
-        states = once.repeated(state, distinct[part])
+        states = once.repeated(unchanged, distinct[part])
         values[late + chosen] = read(
             readout, once, onset + phases[chosen], states, index[chosen] - part.start
         )
@@ -101,9 +116,9 @@ def _steady(problem: Problem, request: InTime, accuracy: float) -> tuple[Readout
     # A drive may light a dark mode, so nothing bounds the narrowest width from below.
     horizon = max(period, 1 / (accuracy * (problem.device.total_width or 1.0)))
     equations = SiteEquations(problem, accuracy, period, horizon)
-    readout, once = Readout(equations, request.quantity), Period(equations, onset, period)
-    state = once.limit(equations.equilibrium())
-    return readout, read(readout, once, onset + phases, state, smooth=True)[index]
+    readout = Readout(equations, request.quantity)
+    once = Period(equations, onset, period, equations.equilibrium())
+    return readout, read(readout, once, onset + phases, once.limit(), smooth=True)[index]
 
 
 def _two_time(problem: Problem, request: TwoTime, accuracy: float) -> Estimate:

@@ -25,8 +25,10 @@ from .pieces import Piece
 
 _ORDER = 26  # Legendre polynomials in Y
 _DEGREE = 12  # the most that a signal may need on a panel
-# ‖H‖ × length. The Taylor series loses e^phase/10 to cancellation, and a longer one is cheaper.
-_LONG_PHASE, _SHORT_PHASE, _LONG_ROUNDING = 8.0, 4.0, 1e-14
+# The range of ‖H‖ × length. A longer Taylor series is cheaper, but cancels by about e^phase/10.
+_SHORT_PHASE, _LONG_PHASE = 4.0, 11.0
+_Y_PHASE = 12.0  # the fastest oscillation of Y that `_ORDER` polynomials resolve to rounding
+_PARTIAL_MARGIN = 0.03  # of the accuracy, for a map from which no later one is built
 _ASYMPTOTIC = 600.0  # νh, past which the moments of e^{−ντ} are a finite sum that does not cancel
 
 
@@ -37,6 +39,7 @@ class Dynamics:
     Attributes
     ----------
     biased : (biases, channels), 1 where a bias acts. The signals are the biases, then the drives.
+    accuracy : the error allowed in all
     error_rate : the error allowed in U per unit of time
     quadratic : whether B and G are wanted
     """
@@ -44,6 +47,7 @@ class Dynamics:
     hamiltonian: Hamiltonian
     poles: Poles
     biased: Array
+    accuracy: float
     error_rate: float
     quadratic: bool = True
 
@@ -55,11 +59,8 @@ class Panels:
         self.dynamics, self.piece = dynamics, piece
         hamiltonian, biases = dynamics.hamiltonian, len(dynamics.biased)
         offset = abs(hamiltonian.centre) + float(np.abs(dynamics.poles.rates.imag).max())
-        longest = (
-            _LONG_PHASE
-            if dynamics.error_rate > _LONG_ROUNDING * hamiltonian.radius
-            else _SHORT_PHASE
-        )
+        digits = dynamics.error_rate / (EPS * (hamiltonian.radius or 1.0))
+        longest = float(np.clip(3 + math.log(digits), _SHORT_PHASE, _LONG_PHASE))
         count = piece.length * hamiltonian.radius / longest
         while True:
             self.count = _round_up(count)
@@ -67,7 +68,7 @@ class Panels:
             self._degree, resolved, sizes = self._probe()
             norm = hamiltonian.radius + hamiltonian.drive_norm(sizes[:, biases:])
             frequency = norm + offset + float(sizes[:, :biases].max(initial=0))
-            excess = self.length * max(norm / longest, frequency / (1.5 * _LONG_PHASE))
+            excess = self.length * max(norm / longest, frequency / _Y_PHASE)
             if resolved and excess <= 1:
                 break
             # The bounds fall as the signals get simpler on a shorter panel.
@@ -118,7 +119,9 @@ class Panels:
         sources = np.empty((batch, count, channels, _ORDER), complex)
         coupling = hamiltonian.coupling[hamiltonian.contacts].T
         drives = strengths[:, :, len(biased) :]
-        for part, terms in hamiltonian.series(rows, lengths, drives, self.accuracy):
+        whole = count == hamiltonian.size
+        accuracy = max(self.accuracy, 0 if whole else _PARTIAL_MARGIN * self.dynamics.accuracy)
+        for part, terms in hamiltonian.series(rows, lengths, drives, accuracy):
             flat = terms.reshape(*terms.shape[:2], -1)
             total = mix(np.ones((1, len(terms))), terms)[0]
             propagator[:, part] = total.transpose(1, 2, 0)

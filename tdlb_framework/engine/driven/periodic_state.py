@@ -16,19 +16,25 @@ _KEPT_BYTES = 2**31  # of the stretches of one period; with more, it is walked a
 
 
 class Period:
-    """One period from `start`. Iterating gives its stretches, which follow on no state.
+    """One period from `start`. Iterating gives its stretches.
+
+    With an `origin`, all maps act on the difference of a state from that one. The stretches
+    then give the state itself, and `whole` its difference a period later.
 
     Attributes
     ----------
     whole : the map over the period
     """
 
-    def __init__(self, equations: SiteEquations, start: float, length: float) -> None:
+    def __init__(
+        self, equations: SiteEquations, start: float, length: float, origin: Evolution | None = None
+    ) -> None:
         self._equations, self._start, self._stop = equations, start, start + length
+        self._first = first = equations.identity(origin)
         self._kept: list[Stretch] | None = []
         sizes, self._steps = {}, 0.0
         for stretch in self._walk():
-            self.whole = stretch.after
+            last = stretch.after
             self._steps += stretch.steps.count * stretch.steps.length / stretch.steps.panels.length
             if self._kept is not None:
                 self._kept.append(stretch)
@@ -36,10 +42,11 @@ class Period:
                     sizes[id(maps)] = len(maps) * maps.bytes_each
                 if sum(sizes.values()) > _KEPT_BYTES:
                     self._kept = None
+        self.whole = replace(last, memory=last.memory - first.memory, gain=last.gain - first.gain)
         self._powers = [self.whole]
 
     def _walk(self) -> Iterator[Stretch]:
-        return self._equations.stretches(self._equations.identity(), self._start, self._stop)
+        return self._equations.stretches(self._first, self._start, self._stop)
 
     def __iter__(self) -> Iterator[Stretch]:
         return self._walk() if self._kept is None else iter(self._kept)
@@ -92,25 +99,24 @@ class Period:
         np.fill_diagonal(matrix, np.where(np.abs(pivots) < self.resolution, 1, pivots))
         return np.asarray(linalg.solve_triangular(matrix, sources, check_finite=False))
 
-    def limit(self, first: Evolution) -> Evolution:
-        """The state that `first` ends in, and that one period leaves unchanged.
+    def limit(self) -> Evolution:
+        """The difference from the origin that one period leaves unchanged.
 
         The memory obeys a linear equation of its own. With it, σ = U σ U† + (one period's gain).
         """
         poles, whole, (triangle, basis) = self._equations.poles, self.whole, self.schur
-        memory = whole.after(first, poles).memory[0]
-        fading = decay(whole.length * poles.rates)
+        memory, fading = whole.memory[0].copy(), decay(whole.length * poles.rates)
         for pole in np.flatnonzero(np.abs(fading) > EPS):
-            change = dagger(basis) @ (memory[:, pole] - first.memory[0, :, pole])
+            change = dagger(basis) @ memory[:, pole]
             for channels in (each for each in self._equations.member > 0 if each.any()):
                 factor = fading[pole] * np.exp(1j * whole.phase[0, channels][0])
                 change[:, channels] = self.resolved(factor, change[:, channels])
-            memory[:, pole] = first.memory[0, :, pole] + basis @ change
-        state = replace(first, memory=memory[None])
-        gain = dagger(basis) @ (whole.after(state, poles).gain[0] - first.gain[0]) @ basis
+            memory[:, pole] = basis @ change
+        gain = whole.after(Evolution.state(0 * triangle, memory), poles).gain[0]
+        gain = dagger(basis) @ gain @ basis
         columns = gain.T.copy()
         for j in reversed(range(len(columns))):
             known = triangle @ (triangle[j, j + 1 :].conj() @ columns[j + 1 :])
             columns[j] = self.resolved(triangle[j, j].conjugate(), columns[j] + known)
         change = basis @ columns.T @ dagger(basis)
-        return replace(state, gain=first.gain + (change + dagger(change)) / 2)
+        return Evolution.state((change + dagger(change)) / 2, memory)

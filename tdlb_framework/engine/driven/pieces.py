@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -68,6 +69,13 @@ def pieces(
                 steps.time, steps.end, steps.length, _slope(phases, negligible) / steps.length
             )
             steps.accept(error)
+
+
+def constant_pieces(signals: Sequence[Signal], start: float, stops: Array) -> Iterator[Piece]:
+    """The same for signals that have all become constant."""
+    values = np.array([[each.values(np.array([2 * each.onset + 1]))[0] for each in signals]])
+    for first, last in pairwise(np.union1d(start, stops[stops > start]).tolist()):
+        yield Piece(first, last, last - first, values)
 
 
 def _slope(phases: Array, negligible: float) -> Array:

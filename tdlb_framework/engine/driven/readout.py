@@ -13,7 +13,7 @@ from .evolution import Evolution
 
 _NODES = 64  # Chebyshev points of a cell; they include its ends, where a fast decay would show
 _MAP_COST = 6  # of the rows of a map, against that of applying them to one state
-_BATCH_NUMBERS = 2**20
+_BATCH_NUMBERS = 2**18
 
 
 class Readout:
@@ -28,6 +28,7 @@ class Readout:
 
     def __init__(self, equations: SiteEquations, quantity: Quantity) -> None:
         self.quantity, self.equations, self.gain = quantity, equations, quantity.gain
+        self._flows = isinstance(quantity, Currents)
         coupling, size = equations.coupling, len(equations.coupling)
         if isinstance(quantity, Elements):
             orbitals, index = np.unique([quantity.rows, quantity.columns], return_inverse=True)
@@ -56,12 +57,16 @@ class Readout:
 
     def __call__(self, rows: Evolution) -> Array:
         """The values, as (batch, ...), in states of which these are the rows."""
+        summed = self.equations.poles.weights @ rows.memory if self._flows else rows.gain
+        return self.linear(rows.gain, summed) + self._constant
+
+    def linear(self, densities: Array, summed: Array) -> Array:
+        """What Q†σQ (..., q, q) and Q†P (..., q, channels) add to the values."""
         if isinstance(self.quantity, Elements):
-            return rows.gain[:, self._index[0], self._index[1]] + self._constant
-        values = np.inner(rows.gain.reshape(len(rows), -1), self._matrices).real + self._constant
-        if isinstance(self.quantity, Currents):
-            inflow = ((self.equations.poles.weights @ rows.memory) * self._inflow).sum(axis=1)
-            values += 2 * inflow.imag @ self.equations.member.T
+            return densities[..., self._index[0], self._index[1]]
+        values = np.inner(densities.reshape(*densities.shape[:-2], -1), self._matrices).real
+        if self._flows:
+            values += 2 * (summed * self._inflow).sum(axis=-2).imag @ self.equations.member.T
         return values
 
     def of_state(self, state: Evolution) -> Array:
@@ -116,9 +121,9 @@ def read(
             width, present = times[cell.stop - 1] - times[done], len(np.unique(index[cell]))
             direct = _MAP_COST * len(np.unique(times[cell])) + cell.stop - done
             if direct < 1.5 * _NODES * (_MAP_COST + present) or not width:
-                cell = slice(done, min(end, max(cell.stop, done + _NODES // 2)))
+                cell = slice(done, min(end, max(cell.stop, done + _NODES // 4)))
                 result[cell] = cells.directly(times[cell], index[cell])
-                length = max(1.5 * length, 8 * (times[cell.stop - 1] - times[done]))
+                length = max(1.5 * length, 32 * (times[cell.stop - 1] - times[done]))
             elif needed := cells.interpolate(times[cell], index[cell], result[cell]):
                 length = width * min(4.0, max(0.9, (0.88 * _NODES / needed) ** 1.3))
             else:
@@ -163,14 +168,17 @@ class _Cells:
         present, which = np.unique(index, return_inverse=True)
         points, analysis = _chebyshev()
 
+        if states is not None:
+            densities, changes, common, shared = self._split(states[present])
+
         def apply(rows: Evolution, _: slice) -> Array:
+            values = readout(rows)[:, None]
             if states is None:
-                return readout(rows)[:, None]
-            # All is affine in the state, and later periods differ in few poles.
-            last = readout(rows.after(states[present[-1], None], self._poles))
-            offset = last - readout(rows)
-            changes = (rows.after(self._change(n, present[-1]), self._poles) for n in present[:-1])
-            return np.stack([*(readout(each) + offset for each in changes), last], axis=1)
+                return values
+            gain, summed = rows.response_to_memories(changes, self._poles)
+            gain += rows.response_to_densities(densities)
+            more_gain, more_summed = rows.response_to_memories(common, self._poles)
+            return values + readout.linear(gain + shared * more_gain, summed + shared * more_summed)
 
         width = times[-1] - times[0]
         series = mix(analysis, self._evaluate(times[0] + width * (points + 1) / 2, apply))
@@ -186,16 +194,18 @@ class _Cells:
                 result[part][chosen] = mix(weights[chosen], series[:, state])
         return needed
 
-    def _change(self, state: int, reference: int) -> Evolution:
-        """One state less another, without the fast poles in which they agree."""
-        assert self._states is not None
-        memory, equations = self._states.memory, self._readout.equations
-        change = memory[state] - memory[reference]
-        sizes = np.abs(self._poles.weights) * np.abs(change).max(axis=(0, 2), initial=0)
+    def _split(self, states: Evolution) -> tuple[Array, Array, Array, Array]:
+        """σ; the memories less a common one, in the slow poles where they differ; that one.
+
+        Last comes 1 for each state that holds it. The first period's does not: it is zero.
+        """
+        equations, memory = self._readout.equations, states.memory
+        shared = np.reshape(memory.any(axis=(1, 2, 3)), (-1, 1, 1))
+        changes = memory - shared[..., None] * memory[-1]
+        sizes = np.abs(self._poles.weights) * np.abs(changes).max(axis=(0, 1, 3), initial=0)
         negligible = 0.01 * equations.accuracy * np.abs(equations.coupling).max(initial=0)
         held = int(np.flatnonzero(sizes > negligible).max(initial=-1)) + 1
-        density = self._states.gain[state] - self._states.gain[reference]
-        return Evolution.state(density, change[:, :held].copy())
+        return states.gain, changes[:, :, :held].swapaxes(0, 1).copy(), memory[-1][:, None], shared
 
 
 @cache
