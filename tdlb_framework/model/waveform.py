@@ -90,7 +90,8 @@ def waveform(name: str | Callable[..., Any], /, **arguments: Any) -> Waveform:
         if stray := set(arguments) - set(_UNSTATED):
             raise TypeError(f"a function can state {', '.join(_UNSTATED)}, but not {stray.pop()!r}")
         return _Function(name, arguments)
-    return as_waveform(registry().find("waveform", name)(**arguments), f"waveform {name!r}")
+    made = registry().find("waveform", name)(**arguments)
+    return made if isinstance(made, Waveform) else as_waveform(made, f"waveform {name!r}")
 
 
 def as_waveform(value: Any, what: str) -> Waveform:
@@ -108,28 +109,28 @@ def as_waveform(value: Any, what: str) -> Waveform:
 
 def as_signal(source: Waveform, label: str) -> Signal:
     """What the engine needs of a waveform. It takes what is stated, whatever the class."""
-    period, jumps, integral = source.period, source.jumps, source.integral
+    period, onset, jumps, integral = source.period, source.onset, source.jumps, source.integral
     if period is not None and (period := real_number(period, f"the period of {label}")) < 0:
         raise ValueError(f"the period of {label} is {period}; it must be positive")
-    onset = max(0.0, real_number(source.onset, f"the onset of {label}"))
+    if type(onset) is not float or onset:
+        onset = max(0.0, real_number(onset, f"the onset of {label}"))
     if jumps is not None:
-        jumps = np.sort(real_vector(jumps, f"the jumps of {label}")) if np.size(jumps) else _NONE
+        empty = not jumps if type(jumps) is tuple else not np.size(jumps)
+        jumps = _NONE if empty else np.sort(real_vector(jumps, f"the jumps of {label}"))
     if integral is not None and not callable(integral):
         raise TypeError(f"the integral of {label} must be a function of time, not {integral!r:.60}")
-    informed = integral is not None and jumps is not None
+    kind, informed = type(source), integral is not None and jumps is not None
+    cosines = getattr(kind.__call__, "cosines", None)
     return Signal(
         label,
-        source.sampler(label)
-        if isinstance(source, _Function)
-        else Sampler(source, label, informed),
+        source.sampler(label) if kind is _Function else Sampler(source, label, informed),
         integral and Sampler(integral, f"the integral of {label}", True),
         period,
         onset if period is not None else 0.0,
         jumps,
         None if informed else functools.cache(lambda: _landmarks(source)),
-        [(delay, part) for _, delay, part in source.parts]
-        if isinstance(source, _Combination)
-        else (),
+        [(delay, part) for _, delay, part in source.parts] if kind in (_Sum, _Product) else (),
+        cosines and cosines(source),
     )
 
 

@@ -236,3 +236,36 @@ def test_a_period_stated_for_a_table_that_does_not_repeat_is_caught():
         tdlb.Simulation(random_junction(0), {"L": wave(table, period=5)}, beta=9).measure(
             "dc_current"
         )
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {"a1": 0.5, "a2": 0.5, "omega": 1, "p2": 1, "phase": 0.7, "offset": 1},
+        {"a1": -2, "a2": 0.3, "omega": -0.7, "phase": 2},
+        {"a1": 1e-4, "a2": 0, "omega": 2, "p1": 1.5, "p2": 0.5},
+        {"a1": 0.4, "a2": 0.3, "omega": 1, "p2": 0},
+    ],
+)
+@pytest.mark.parametrize("name", ["dc_current", "noise"])
+def test_known_cosines_give_the_sidebands_of_their_samples(arguments, name):
+    known, other = wave("biharmonic", **arguments), wave("harmonic", amplitude=0.3, omega=1)
+    results = [
+        tdlb.Simulation(random_junction(0), {"L": bias, "R": other}, beta=9, tol=1e-9).measure(name)
+        for bias in (known, wave(known.__call__, period=known.period))
+    ]
+    assert relative_error(*results) < 1e-9
+
+
+def test_a_subclass_that_changes_a_cosine_is_sampled():
+    class Doubled(type(wave("harmonic", amplitude=1, omega=1))):
+        integral = None
+
+        def __call__(self, t):
+            return 2 * super().__call__(t)
+
+    results = [
+        tdlb.Simulation(random_junction(0), {"L": bias}, beta=9).measure("dc_current")
+        for bias in (Doubled(0.5, 1), wave("harmonic", amplitude=1, omega=1))
+    ]
+    assert relative_error(*results) < 1e-6

@@ -3,7 +3,11 @@
 import math
 import numbers
 
+import numpy as np
+
 import tdlb_framework as tdlb
+
+_PLAIN, _INF = frozenset({float, int, np.float64}), math.inf
 
 
 def check(
@@ -11,7 +15,9 @@ def check(
 ) -> None:
     """Require each field but the `free` ones to be finite and real, and some to be positive."""
     for name, value in vars(waveform).items():
-        plain = type(value) is float or type(value) is int or isinstance(value, numbers.Real)
+        if type(value) in _PLAIN and -_INF < value < _INF and (value > 0 or name not in positive):
+            continue  # the usual case, which a sweep meets at every point
+        plain = isinstance(value, numbers.Real)
         if name in free or (plain and math.isfinite(value) and (value > 0 or name not in positive)):
             continue
         what = f"{name} of the {type(waveform).__name__} waveform"

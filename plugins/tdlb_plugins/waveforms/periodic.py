@@ -1,6 +1,7 @@
 """Constant and periodic waveforms."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
@@ -27,6 +28,28 @@ def _cosine_integral(amplitude: float, omega: float, phase: float, t: Values) ->
     return 2 * amplitude / omega * np.sin(half) * np.cos(half + phase)
 
 
+class _Cosines(Waveform):
+    """offset + Σ amplitude cos(ωt + phase), over the `terms` (amplitude, ω, phase)."""
+
+    offset: float
+    jumps, onset = (), 0.0
+
+    @abstractmethod
+    def terms(self) -> tuple[tuple[float, float, float], ...]: ...
+
+    def __call__(self, t: ArrayLike) -> Values:
+        t = np.asarray(t, float)
+        waves = (a * np.cos(omega * t + phase) for a, omega, phase in self.terms())
+        return sum(waves, np.full((), self.offset, float))
+
+    # The sidebands then need no sampling. Said of the function, so that an override drops it.
+    vars(__call__)["cosines"] = lambda self: (self.offset, self.terms())
+
+    def integral(self, t: ArrayLike) -> Values:
+        t = np.asarray(t, float)
+        return sum((_cosine_integral(*term, t) for term in self.terms()), self.offset * t)
+
+
 @dataclass(frozen=True)
 class Constant(Waveform):
     """A step to `value` at t = 0."""
@@ -47,7 +70,7 @@ class Constant(Waveform):
 
 
 @dataclass(frozen=True)
-class Harmonic(Waveform):
+class Harmonic(_Cosines):
     """offset + amplitude cos(ωt + phase)."""
 
     amplitude: float
@@ -55,25 +78,19 @@ class Harmonic(Waveform):
     offset: float = 0.0
     phase: float = 0.0
 
-    jumps = ()
-
     def __post_init__(self) -> None:
         check(self)
 
-    def __call__(self, t: ArrayLike) -> Values:
-        return self.offset + self.amplitude * np.cos(self.omega * np.asarray(t) + self.phase)
+    def terms(self) -> tuple[tuple[float, float, float], ...]:
+        return ((self.amplitude, self.omega, self.phase),)
 
     @property
     def period(self) -> float:
         return _period(self.omega)
 
-    def integral(self, t: ArrayLike) -> Values:
-        t = np.asarray(t, float)
-        return self.offset * t + _cosine_integral(self.amplitude, self.omega, self.phase, t)
-
 
 @dataclass(frozen=True)
-class Biharmonic(Waveform):
+class Biharmonic(_Cosines):
     """offset + a1 cos(p1 ωt + phase) + a2 cos(p2 ωt)."""
 
     a1: float
@@ -84,15 +101,11 @@ class Biharmonic(Waveform):
     p2: float = 2
     phase: float = 0.0
 
-    jumps = ()
-
     def __post_init__(self) -> None:
         check(self)
 
-    def __call__(self, t: ArrayLike) -> Values:
-        angle = self.omega * np.asarray(t)
-        first, second = np.cos(self.p1 * angle + self.phase), np.cos(self.p2 * angle)
-        return self.offset + self.a1 * first + self.a2 * second
+    def terms(self) -> tuple[tuple[float, float, float], ...]:
+        return (self.a1, self.p1 * self.omega, self.phase), (self.a2, self.p2 * self.omega, 0.0)
 
     @property
     def period(self) -> float | None:
@@ -104,11 +117,6 @@ class Biharmonic(Waveform):
                     return None
                 cycles = math.lcm(cycles, fraction.denominator)
         return cycles * _period(self.omega)
-
-    def integral(self, t: ArrayLike) -> Values:
-        t = np.asarray(t, float)
-        first = _cosine_integral(self.a1, self.p1 * self.omega, self.phase, t)
-        return self.offset * t + first + _cosine_integral(self.a2, self.p2 * self.omega, 0.0, t)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The sidebands of a periodic bias: e^{−iψ(t)} = e^{−iVt} Σ_n c_n e^{−inΩt}."""
 
+import math
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -7,16 +8,18 @@ import numpy as np
 
 from ..numerics.arrays import EPS, Array
 from .phase_integral import PhaseIntegral
-from .signal import Signal
+from .signal import Cosines, Signal
 
 MAX_SIDEBANDS = 1_000_000
 _MAX_SAMPLES = 2**22
 # Points off every grid, at which the series and the waveform's own statements are checked.
 _OFF_GRID = np.array([0.2360679774997897, 0.6180339887498949, 0.8541019662496847])
+_FEW = 48  # sidebands on either side, up to which a matrix is quicker than an FFT
+_SHIFTS = np.geomspace(1, 30, 16)
 _STEP = 2.0**-20
 
 
-@dataclass(frozen=True)
+@dataclass
 class Sidebands:
     """The mean V, the frequency Ω, and c_n for n = first, first + 1, ...
 
@@ -30,9 +33,8 @@ class Sidebands:
     blur: float = 0.0
     error: float = 0.0
 
-    @property
-    def weights(self) -> Array:
-        return self.amplitudes.real**2 + self.amplitudes.imag**2
+    def __post_init__(self) -> None:
+        self.weights: Array = (self.amplitudes * self.amplitudes.conj()).real
 
     @property
     def energies(self) -> Array:
@@ -74,6 +76,9 @@ def sidebands(
         signal.peak = max(signal.peak, abs(value))
         return Sidebands(value, 0.0, 0, np.ones(1, complex))
     period = period or signal.period
+    if signal.cosines and not signal.onset and (known := _of_cosines(signal.cosines, period)):
+        signal.peak = max(signal.peak, known[1])
+        return known[0]
     # Only a waveform that states it has no narrow feature can be judged by its samples alone.
     smooth = signal.integral is not None and signal.jumps is not None and not len(signal.jumps)
     samples, integral, central = 64, None, None
@@ -127,6 +132,52 @@ def sidebands(
     if len(band.amplitudes) > MAX_SIDEBANDS and not whole:
         raise _too_many(signal, len(band.amplitudes))
     return band
+
+
+@lru_cache(maxsize=16)
+def _of_cosines(cosines: Cosines, period: float) -> tuple[Sidebands, float] | None:
+    """The sidebands of a sum of cosines, to rounding, and its peak; None unless they are few.
+
+    A sweep comes here at every point, and nothing needs sampling or checking.
+    """
+    (mean, terms), omega = cosines, 2 * math.pi / period
+    swings, peak = [], abs(mean)
+    parts: list[float] = []
+    for amplitude, frequency, phase in terms:
+        order = round(frequency / omega)
+        if not order or abs(frequency - order * omega) > 1e-14 * abs(frequency):
+            return None
+        swing, peak = amplitude / frequency, peak + abs(amplitude)
+        swings.append((order, abs(swing)))
+        parts += swing * math.cos(phase), swing * math.sin(phase)
+    if (tables := _cosine_tables(tuple(swings))) is None:
+        return None
+    amplitudes = tables[1].dot(np.exp(tables[0].dot(parts)))
+    first = -(len(amplitudes) // 2)
+    return Sidebands(float(mean), omega, first, amplitudes, 8 * EPS * peak), peak
+
+
+@lru_cache(maxsize=64)
+def _cosine_tables(swings: tuple[tuple[int, float], ...]) -> tuple[Array, Array] | None:
+    """For terms of this order and amplitude in ψ: the maps to −iψ on a grid, and on to c_n.
+
+    Moving time off the real axis by y/Ω bounds |c_n| by exp(Σ swing sinh(order y) − n y).
+    """
+    orders, sizes = np.abs(swings).T
+    shifts = _SHIFTS / orders.max()
+    count = ((np.sinh(np.outer(shifts, orders)) @ sizes - math.log(EPS)) / shifts).min()
+    if count > _FEW:
+        return None
+    return _few_tables(tuple(order for order, _ in swings), int(count))
+
+
+@lru_cache(maxsize=64)
+def _few_tables(orders: tuple[int, ...], count: int) -> tuple[Array, Array]:
+    samples = 2 * count + 1
+    turns = 2 * np.pi / samples * (np.outer(np.arange(samples), orders) % samples)
+    shapes = np.stack([np.sin(turns), np.cos(turns) - 1], axis=2).reshape(samples, -1)
+    powers = np.outer(np.arange(-count, count + 1), np.arange(samples)) % samples
+    return -1j * shapes, np.exp(2j * np.pi / samples * powers) / samples
 
 
 def _too_many(signal: Signal, count: float) -> ValueError:

@@ -16,6 +16,8 @@ CUT = 0.4859
 _MAX_DENOMINATOR = 100
 _SPREAD = (np.arange(1, 500) * 0.6180339887498949) % 1  # even over [0, 1], and on no grid
 
+Cosines = tuple[float, tuple[tuple[float, float, float], ...]]
+
 
 @dataclass
 class Signal:
@@ -30,6 +32,7 @@ class Signal:
         None if unknown.
     hints : other times worth a look
     parts : the (delay, signal) of each term, if it is a combination
+    cosines : if V is a sum of cosines, its offset and each (amplitude, ω, phase)
     peak : the largest |V| seen so far
     gap : the widest distance between samples in a search for features
     spikes : times of features found that are narrower than `gap`
@@ -43,6 +46,7 @@ class Signal:
     jumps: Array | None = None
     hints: Callable[[], Array] | None = None
     parts: Sequence[tuple[float, "Signal"]] = ()
+    cosines: Cosines | None = None
     peak: float = 0.0
     gap: float = 0.0
     spikes: list[float] = field(default_factory=list)
