@@ -161,6 +161,15 @@ def test_a_function_is_fitted_from_real_energies_alone(name):
     assert distance(sigma_of(fit, z), np.array([np.atleast_2d(function(e)) for e in z])) < 2e-6
 
 
+def test_a_function_is_sampled_finely_only_when_a_fit_needs_it():
+    calls = []
+    own = band_of(tdlb.lead(lambda energy: calls.append(energy) or chain_sigma(energy, 0.1)))
+    own.realise(1e-6, 20)
+    assert len(calls) < 3500
+    fit, z = own.realise(1e-10, 20), line(-3, 3, 20)
+    assert np.abs(sigma_of(fit, z)[:, 0, 0] - [chain_sigma(e, 0.1) for e in z]).max() < 2e-10
+
+
 def test_a_function_that_is_slightly_wrong_says_by_how_much():
     own = band_of(tdlb.lead(lambda e: 1 / (e + 1j) + 1e-6 / (1 + e * e)))
     assert 1e-7 < own.realise(1e-9).error < 1e-5

@@ -13,6 +13,7 @@ from scipy.special import wofz
 
 import tdlb_framework as tdlb
 from tdlb_framework.model.lead import band_of, restored
+from tdlb_framework.sweeps.fingerprint import fingerprint
 
 TABLE = np.linspace(-3, 3, 241)
 
@@ -239,13 +240,14 @@ def test_a_lead_on_a_huge_device_stays_small():
 )
 def test_a_lead_is_stored_as_plain_arrays_and_pickles(make):
     lead = make()
-    stored = band_of(lead).stored()
+    stored, unused = band_of(lead).stored(), fingerprint(lead)
     assert all(isinstance(each, str) or each.dtype.kind in "ifc" for each in stored.values())
     copies = restored(stored), pickle.loads(cloudpickle.dumps(lead))
     for copy in copies:
         for energy in [-2.5, 0.3, 1.9]:
-            np.testing.assert_allclose(copy(energy), lead(energy), atol=1e-11)
+            np.testing.assert_allclose(copy(energy), lead(energy), atol=1e-9)
         assert band_of(copy).realise(1e-2, 10) is band_of(lead).realise(1e-2, 10)
+    assert fingerprint(lead) == unused == fingerprint(make())
     for name in stored.keys() - {"kind"}:
         with pytest.raises(ValueError, match="missing or damaged"):
             restored(stored | {name: np.zeros((7,) * 3)})

@@ -16,7 +16,9 @@ def test_the_template_is_found_by_its_entry_point_and_passes_its_tests(tmp_path)
     (info / "METADATA").write_text(f"Name: {project['name']}\nVersion: {project['version']}\n")
     points = [f"{name} = {target}" for name, target in project["entry-points"]["tdlb"].items()]
     (info / "entry_points.txt").write_text("\n".join(["[tdlb]", *points]))
-    path = os.pathsep.join(map(str, [tmp_path, TEMPLATE / "src"]))
+    path = os.pathsep.join(
+        map(str, [tmp_path, TEMPLATE / "src", TEMPLATE.parents[1], TEMPLATE.parent])
+    )
 
     def run(*arguments):
         done = subprocess.run(

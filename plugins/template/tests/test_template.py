@@ -36,4 +36,4 @@ def test_an_antisymmetric_bias_sends_all_current_through():
 def test_the_lead_has_a_gap_between_two_bands():
     lead = tdlb.lead("ssh_lead", inner=1.0, outer=0.5, contact=[-1])
     gamma = [-2 * lead(energy)[0, 0].imag for energy in (-1.0, 0.2, 1.0)]
-    np.testing.assert_allclose(gamma, [np.sqrt(15) / 2, 0, np.sqrt(15) / 2], atol=1e-10)
+    np.testing.assert_allclose(gamma, [np.sqrt(15), 0, np.sqrt(15)], atol=1e-10)

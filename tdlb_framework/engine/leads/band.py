@@ -98,6 +98,10 @@ class Band(ABC):
             **self._content(),
         }
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what is cached, so that using a lead does not change its fingerprint."""
+        return {name: value for name, value in vars(self).items() if name != "_key"}
+
     @functools.cached_property
     def _key(self) -> bytes:
         return digest(self.kind, *self._content().values())

@@ -89,9 +89,8 @@ class Channel(ABC):
         best = None
         first = math.ceil(-2 * math.log10(accuracy) - 1e-9)  # in half decades, to share fits
         for level in range(first, first + 8, 2):
-            if level not in self._fits:
-                self._fits[level] = self._fit(max(10 ** (-level / 2), FINEST))
-            fit = replace(self._fits[level], error=float(probes.errors(self._fits[level]).max()))
+            fit = self._fitted(level)
+            fit = replace(fit, error=float(probes.errors(fit).max()))
             if best is not None and fit.error > best.error / 2:
                 return min(best, fit, key=lambda each: each.error)
             best = fit
@@ -99,13 +98,19 @@ class Channel(ABC):
                 break
         return fit
 
-    def _fit(self, accuracy: float) -> Realisation:
+    def _fitted(self, level: int) -> Realisation:
+        if level not in self._fits:
+            self._fits[level] = self._fit(level)
+        return self._fits[level]
+
+    def _fit(self, level: int) -> Realisation:
         """A passive fit on the whole real axis; a coarser one if that needs too many samples."""
+        accuracy = max(10 ** (-level / 2), FINEST)
         singularities, rounded = self._rounded(accuracy)
         density = (1.5 + 0.17 * math.log(1 / accuracy)) * min(1.3, self.rank)
         x = graded(singularities, density, 200, 4 * (self.rank - 1))
         if len(x) > _MOST_SAMPLES and accuracy < 0.01:
-            return self._fit(10 * accuracy)
+            return self._fitted(level - 1)
         fit, x = self._pole_sum(rounded, x, singularities, accuracy)
         return _passive(fit, np.r_[x, between(x), fit.poles.real], singularities, accuracy)
 

@@ -31,6 +31,9 @@ _FAR = 2.0**18
 # A breach of causality below this is taken for the function's own error, and reported as such.
 _TOLERATED = 1e-4
 
+# What a panel may err by, and its integral: at first, and once a fit needs more than that gives.
+_FIRST, _FINEST = (1e-8, 1e-14), (1e-12, 1e-17)
+
 Sampler = Callable[[Array], Array]
 
 
@@ -102,13 +105,23 @@ class FunctionBand(Band):
 
         return remembered((self._key, "split"), split)
 
+    def _finest(self, function: Sampler) -> "FunctionBand":
+        return remembered(
+            (self._key, "finest"),
+            lambda: FunctionBand(
+                self.size, self.orbitals, **sampled(function, _FINEST), function=None
+            ),
+        )
+
     def _terms(self, accuracy: float, demand: Demand) -> list[Realisation]:
         own_error = float(self.scales[3])
+        if self.function and accuracy < 10 * own_error:
+            return self._finest(self.function)._terms(accuracy, demand)
         fits = [part.realise(max(accuracy, own_error), demand) for part in self._parts]
         return [replace(constant_term(self.shift), error=own_error), *fits]
 
 
-def sampled(function: Sampler) -> dict[str, Array]:
+def sampled(function: Sampler, errors: tuple[float, float] = _FIRST) -> dict[str, Array]:
     """The arrays of a `FunctionBand`. Raises ValueError unless Σ is causal."""
     center, scale, strength = _scales(function)
     far = function(center + scale * _FAR * np.array([-1, 1, -0.25, 0.25])) / strength
@@ -131,7 +144,9 @@ def sampled(function: Sampler) -> dict[str, Array]:
             f"{strength * far[1].trace():.3g} at {center + scale * _FAR:.3g}; a causal Σ that does "
             "not has an endless band, so cut the band off, or check the sign of a square root"
         )
-    samples = resolved(reflection, first_cuts(_FAR), 1e-12 * rounding, 1e-17 * rounding)
+    samples = resolved(
+        reflection, first_cuts(_FAR), *np.maximum(errors, np.multiply(_FINEST, rounding))
+    )
 
     varying, _ = _varying(samples)
     widths = samples.stops - samples.starts
@@ -139,7 +154,7 @@ def sampled(function: Sampler) -> dict[str, Array]:
     below = samples.starts + widths / 2 - 1j * widths
     breach = norms(varying.cauchy(below)) / (2 * np.pi) * np.minimum(1, 50 * widths)
     unresolved = float((roughness(samples.coefficients) * np.minimum(1, 50 * widths)).max())
-    error = max(breach.max(), unresolved)
+    error = max(2 * breach.max(), unresolved / 30)
     if breach.max() > max(_TOLERATED, 3 * unresolved):
         raise kramers_kronig_error(center + scale * below[breach.argmax()].real, 2 * breach.max())
     return {

@@ -32,6 +32,9 @@ class Piecewise:
     stops: Array
     coefficients: Array
 
+    def __reduce__(self) -> tuple[type, tuple[Array, ...]]:
+        return Piecewise, (self.starts, self.stops, self.coefficients)
+
     def on(self, basis: Array) -> "Piecewise":
         """The block on orthonormal columns."""
         return Piecewise(self.starts, self.stops, dagger(basis) @ self.coefficients @ basis)
