@@ -10,11 +10,9 @@ from ..engine.methods import solve
 from ..engine.numerics.arrays import Array
 from ..engine.numerics.fermi import Finite
 from ..engine.problem.problem import Problem
-from ..engine.problem.requests import Estimate, Request
+from ..engine.problem.requests import FLOOR, Estimate, Request
 from ..engine.signals.step_control import TooTall
 
-# A result this small against the natural scale of its kind counts as vanishing.
-FLOOR = 1e-12
 MAX_POLES = 4096
 
 
@@ -59,8 +57,7 @@ def converge_poles(
     exact = converge(problem, request, tol / 4, first / 4)
     allowed, count, previous = allowed_error(exact, tol), 16, None
     while True:
-        fermi = Finite.with_tail(*poles(count), problem.fermi.beta)
-        estimate = converge(replace(problem, fermi=fermi), request, tol / 4, first / 4)
+        estimate = converge(_expanded(problem, *poles(count)), request, tol / 4, first / 4)
         error = float(np.abs(estimate.values - exact.values).max(initial=0))
         if error <= max(allowed / 2, 2 * exact.rounding):
             return estimate
@@ -74,6 +71,16 @@ def converge_poles(
             return estimate
         previous = estimate.values
         count = min(MAX_POLES, count * (4 if error > 1e3 * allowed else 2))
+
+
+def _expanded(problem: Problem, zeta: Array, eta: Array) -> Problem:
+    """The problem with these poles at each of its temperatures."""
+    reservoirs = [
+        each and replace(each, fermi=Finite.with_tail(zeta, eta, each.fermi.beta))
+        for each in problem.reservoirs
+    ]
+    fermi = Finite.with_tail(zeta, eta, problem.fermi.beta)
+    return replace(problem, fermi=fermi, reservoirs=reservoirs)
 
 
 def report(estimate: Estimate, tol: float) -> None:

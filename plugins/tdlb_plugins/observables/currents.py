@@ -50,7 +50,9 @@ def pump_current(
     if times is None:
         if period is not None:
             raise ValueError("period= applies to the pump current at finite times; pass times too")
-        return by_lead(sim.solver.dc_current(reduce=lambda dc: dc[first] - dc[second]), RATE, None)
+        # Halved, the difference does not magnify the errors of its terms.
+        half = sim.solver.dc_current(reduce=lambda dc: (dc[first] - dc[second]) / 2)
+        return by_lead(2 * half, RATE, None)
 
     period = sim.solver.period if period is None else period
     if not period:
@@ -59,8 +61,8 @@ def pump_current(
             "have none in common; pass period="
         )
     nodes, average = sim.solver.quadrature(times, period)
-    values = sim.solver.current(
-        nodes, reduce=lambda each: average(each[:, first] - each[:, second])
+    values = 2 * sim.solver.current(
+        nodes, reduce=lambda each: average(each[:, first] - each[:, second]) / 2
     )
     return labelled(values, RATE, time=times)
 
@@ -68,7 +70,8 @@ def pump_current(
 def spectrum(sim: tdlb.Simulation, times: Times, operator: ArrayLike | None = None) -> DataArray:
     """The amplitude spectrum of each current over evenly spaced times, in a Blackman window.
 
-    A current a cos(ωt) gives a peak of height a at the angular frequency ω.
+    A current a cos(ωt) gives a peak of height a at the angular frequency ω. The mean is the
+    entry at ω = 0, and is kept out of the others.
     """
     times = needed(times, "spectrum")
     steps = np.diff(times)
@@ -78,8 +81,14 @@ def spectrum(sim: tdlb.Simulation, times: Times, operator: ArrayLike | None = No
     window /= window.sum()
     # Padding keeps a peak that falls between two bins from losing height.
     size = 4 * len(times)
-    transform = sim.solver.current(
-        times, operator, reduce=lambda currents: np.fft.rfft(window * currents, size, axis=0)
-    )
+
+    def quarters(currents: np.ndarray) -> np.ndarray:
+        mean = (window * currents).sum(axis=0)
+        transform = np.fft.rfft(window * (currents - mean) / 2, size, axis=0)
+        # The two ends have no mirror image at −ω with which to share their amplitude.
+        transform[0], transform[-1] = mean / 4, transform[-1] / 2
+        return transform
+
+    amplitudes = 4 * np.abs(sim.solver.current(times, operator, reduce=quarters))
     frequencies = 2 * np.pi * np.fft.rfftfreq(size, steps.mean())
-    return labelled(2 * np.abs(transform), RATE, frequency=frequencies, lead=sim.junction.leads)
+    return labelled(amplitudes, RATE, frequency=frequencies, lead=sim.junction.leads)

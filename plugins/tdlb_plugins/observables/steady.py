@@ -72,11 +72,10 @@ def noise(sim: tdlb.Simulation, times: Times) -> DataArray:
 def fano(sim: tdlb.Simulation, times: Times) -> DataArray:
     """The Fano factor S_αα / 2|I_α| of each lead; thermal noise is included."""
     refuse(times, "fano")
-    noises, currents = sim.solver.noise().diagonal(), np.abs(sim.solver.dc_current())
-    idle = currents <= 1e-12 * max(noises.max(), currents.max())
-    if idle.any():
+    currents = np.abs(sim.solver.dc_current(strict=True))
+    if (idle := currents == 0).any():
         raise ValueError(
             f"lead {sim.junction.leads[idle.argmax()]!r} carries no DC current, so its Fano "
             "factor is undefined; measure 'noise' instead"
         )
-    return labelled(noises / (2 * currents), NUMBER, lead=sim.junction.leads)
+    return labelled(sim.solver.noise(strict=True).diagonal() / (2 * currents), NUMBER, lead=sim.junction.leads)

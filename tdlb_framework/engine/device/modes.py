@@ -1,5 +1,6 @@
 """The eigenmodes of H_eff = H − (i/2) Σ_α W_α W_α†, dark and defective ones included."""
 
+import copy
 import threading
 from collections.abc import Sequence
 from functools import cached_property
@@ -7,12 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from ..numerics.arrays import EPS, Array, dagger
+from ..numerics.arrays import EPS, Array, dagger, precise_product
 from ..numerics.schur import schur
+from .site_groups import coupling_norm, decouple, group_labels
 from .weak_coupling import schur_basis
 
 # A mode narrower than this share of ‖H_eff‖ is dark: its coupling is rounding noise.
-_DARK = 1e-26
+DARK = 1e-26
+# The error of a level from the Schur decomposition, as a share of ‖H_eff‖.
+_BLUR = 4 * EPS
+# Beyond this share of ‖H_eff‖ from μ, that error moves a filling by less than 1e-10.
+_CLOSE = 1e-5
 # Level shifts, in units of the level width, from which a defective junction is interpolated.
 _SHIFTS = 0.02 * np.cos(np.pi * (np.arange(6) + 0.5) / 6)
 
@@ -30,24 +36,30 @@ class Modes:
     inward : for each lead, L W_α of shape (N, rank)
     outward : for each lead, W_α† R of shape (rank, N)
     condition : the largest ‖R_j‖ ‖L_j‖; rounding errors grow with its square
+    norm : ‖H_eff‖ without its walls, which are groups of sites far out in energy
+    blur : (N,) the rounding error of each Re ε
     """
 
-    def __init__(self, hamiltonian: Array, couplings: Sequence[Array]) -> None:
-        coupling = np.hstack(couplings)
-        effective = hamiltonian - 0.5j * (coupling @ dagger(coupling))
-        self.norm = float(np.abs(effective).sum(axis=0).max()) or 1.0
-        values, basis = schur_basis(hamiltonian, coupling) or schur(effective)
-        weights = dagger(dagger(coupling) @ basis)
+    def __init__(
+        self, hamiltonian: Array, couplings: Sequence[Array], whole: float | None = None
+    ) -> None:
+        """`whole` is the norm of the device, if this is only a part of it."""
+        self.hamiltonian, self.coupling = hamiltonian, np.hstack(couplings)
+        centres, values, basis, norms = _schur_by_groups(hamiltonian, self.coupling)
+        self.norm = float(norms.min())
+        weights = dagger(dagger(self.coupling) @ basis)
         widths = 0.5 * (np.abs(weights) ** 2).sum(axis=1)
-        dark = widths < _DARK * self.norm
+        dark = widths < DARK * (whole or self.norm)
         weights[dark], widths[dark] = 0, 0
         order = np.argsort(dark, kind="stable")
-        weights, widths = weights[order], widths[order]
+        weights, widths, centres = weights[order], widths[order], centres[order]
 
         self.bright = int((~dark).sum())
-        self.energies = values.real[order] - 1j * widths
+        values = values.real[order] - 1j * widths
+        self.energies, self.blur = centres + values, _BLUR * norms[order]
         self._basis = basis[:, order]
-        self._vectors = _triangular_eigenvectors(self.energies, weights, self.norm)
+        norm = self.norm if whole is None else max(self.norm, EPS * whole)
+        self._vectors = _triangular_eigenvectors(centres, values, weights, norm)
         with np.errstate(all="ignore"):
             inward = self._solve(weights)
             outward = dagger(weights) @ self._vectors
@@ -55,10 +67,60 @@ class Modes:
             strength = np.linalg.norm(inward, axis=1) * np.linalg.norm(outward, axis=0)
             condition = np.max(strength[: self.bright] / (2 * widths[: self.bright]), initial=1)
         self.condition = float(condition) if condition < 1e100 else 1e100
-        edges = np.cumsum([each.shape[1] for each in couplings])[:-1]
-        self.inward = np.split(inward, edges, axis=1)
-        self.outward = np.split(outward, edges, axis=0)
+        self._edges = np.cumsum([each.shape[1] for each in couplings])[:-1]
+        self.inward = np.split(inward, self._edges, axis=1)
+        self.outward = np.split(outward, self._edges, axis=0)
         self.memo: dict[Any, Any] = {}  # results that outlive one simulation
+
+    def refined(self, energy: float, resolution: float) -> "Modes":
+        """The same modes, with those beside `energy` placed to twice the precision.
+
+        At a temperature `resolution` near zero, a narrow mode at μ would otherwise be filled
+        by the rounding of its level. L (H_eff − μ) R over such modes has errors of second
+        order in those of L and R, and is diagonalised in its turn.
+        """
+        if resolution >= _CLOSE * self.norm:
+            return self
+        last = self.memo.get("refined")
+        if last is None or last[0] != energy:
+            modes = self
+            for radius in (_CLOSE * self.norm, _CLOSE**2 * self.norm):
+                if (close := np.abs(modes.energies - energy) < radius).any():
+                    modes = modes._refine(energy, close)
+            last = self.memo["refined"] = energy, None if modes is self else modes
+        return last[1] or self
+
+    def _refine(self, energy: float, close: Array) -> "Modes":
+        basis, triangle = np.linalg.qr(self.right[:, close])
+        inward, outward = np.hstack(self.inward), np.vstack(self.outward)
+        left, weights = triangle @ self.left[close], dagger(basis) @ self.coupling
+        shifted = np.hstack([self.hamiltonian, -energy * np.eye(len(basis))])
+        block = left @ precise_product(shifted, np.vstack([basis, basis]))
+        block -= 0.5j * (left @ self.coupling) @ dagger(weights)
+        inner = Modes((block + dagger(block)) / 2, np.split(weights, self._edges, 1), self.norm)
+
+        gap = np.abs(self.energies[~close] - energy).min(initial=self.norm)
+        blur = inner.blur + (_BLUR * self.norm) ** 2 / min(gap, self.norm)
+        # What is left within that of μ, a symmetry has put there.
+        levels = np.where(np.abs(inner.energies.real) > blur, inner.energies.real, 0)
+        blur = np.where(levels, blur + np.abs(energy + levels - energy - levels), 0)
+        lit = np.arange(len(levels)) < inner.bright
+
+        result = copy.copy(self)
+        energies, blurs = self.energies.copy(), self.blur.copy()
+        rights, lefts = self.right.copy(), self.left.copy()
+        energies[close], blurs[close] = energy + levels + 1j * inner.energies.imag, blur
+        rights[:, close], lefts[close] = basis @ inner.right, inner.left @ left
+        inward[close] = lit[:, None] * (inner.left @ triangle @ inward[close])
+        outward[:, close] = np.vstack(inner.outward)
+        order = np.argsort(energies.imag == 0, kind="stable")
+        result.energies, result.blur = energies[order], blurs[order]
+        result.right, result.left = rights[:, order], lefts[order]
+        result.inward = np.split(inward[order], self._edges, axis=1)
+        result.outward = np.split(outward[:, order], self._edges, axis=0)
+        result.bright, result.memo = int(np.count_nonzero(energies.imag)), {}
+        result.condition = max(self.condition, inner.condition)
+        return result
 
     @cached_property
     def right(self) -> Array:
@@ -80,9 +142,30 @@ class Modes:
         return result
 
 
-def _triangular_eigenvectors(energies: Array, weights: Array, norm: float) -> Array:
+def _schur_by_groups(hamiltonian: Array, coupling: Array) -> tuple[Array, Array, Array, Array]:
+    """The eigenvalues as centres + values, a Schur basis, and the norm of each mode's group."""
+    effective = hamiltonian - 0.5j * (coupling @ dagger(coupling))
+    levels, mixing = hamiltonian.diagonal().real, coupling_norm(effective)
+    labels = group_labels(levels, mixing or np.inf)
+    if not labels.any():
+        norm = float(np.abs(effective).sum(axis=0).max()) or 1.0
+        values, basis = schur_basis(hamiltonian, coupling) or schur(effective)
+        return np.zeros(len(values)), values, basis, np.full(len(values), norm)
+    parts = []
+    for group in decouple(effective, labels):
+        block, ones = group.block.astype(complex), np.ones(len(group.sites))
+        weights = dagger(group.basis) @ coupling
+        values, basis = schur_basis((block + dagger(block)) / 2, weights) or schur(block)
+        norm = np.abs(levels[group.sites]).max() + mixing
+        parts.append((group.centre * ones, values, group.basis @ basis, norm * ones))
+    centres, values, basis, norms = (np.hstack(each) for each in zip(*parts, strict=True))
+    return centres, values, basis, norms
+
+
+def _triangular_eigenvectors(centres: Array, energies: Array, weights: Array, norm: float) -> Array:
     """Unit upper-triangular X with T X = X diag(ε), for T = diag(ε) − i (w w†) above the diagonal.
 
+    The ε come as `centres` + `energies`, which keeps the gaps between the modes of a wall.
     Where two modes are degenerate and their coupling is rounding noise, they are left
     orthogonal; dividing the one noise by the other would make them nearly parallel.
     """
@@ -98,6 +181,7 @@ def _triangular_eigenvectors(energies: Array, weights: Array, norm: float) -> Ar
             inner = -1j * rows @ dagger(rows)
             outer = -1j * rows @ below[:, start:]
             gaps = energies[start:] - energies[start:stop, None]
+            gaps += centres[start:] - centres[start:stop, None]
             close = np.abs(gaps) < 1e3 * noise
             gaps[gaps == 0] = EPS * noise
             degenerate = close.sum(axis=1) > 1
@@ -122,6 +206,7 @@ class Device:
         self._quenched: Device | None = None
         self._modes: Modes | None = None
         self._lock = threading.Lock()
+        self.memo: dict[Any, Any] = {}  # results that outlive one simulation
 
     @property
     def modes(self) -> Modes:

@@ -37,3 +37,28 @@ def mix(weights: Array, stack: Array) -> Array:
 def side_by_side(stack: Array) -> Array:
     """A stack (n, rows, columns) as one matrix (rows, n × columns)."""
     return stack.swapaxes(0, 1).reshape(stack.shape[1], -1)
+
+
+def precise_product(left: Array, right: Array) -> Array:
+    """`left @ right` as if in twice the precision, for a product whose terms cancel.
+
+    Each factor is cut into slices of so few bits that their products are exact.
+    """
+    bits = (50 - len(right).bit_length()) // 2
+
+    def slices(matrix: Array, axis: int) -> Iterator[Array]:
+        unit = np.ldexp(1.0, np.frexp(np.abs(matrix).max(axis=axis, keepdims=True))[1])
+        for _ in range(3):
+            unit = unit / 2**bits
+            yield (head := np.round(matrix / unit) * unit)
+            matrix = matrix - head
+        yield matrix
+
+    columns = list(slices(right, 0))
+    total = lost = np.zeros((len(left), right.shape[1]))
+    for rows in slices(left, 1):
+        for term in (rows @ each for each in columns):
+            before, total = total, total + term
+            added = total - before
+            lost = lost + ((before - (total - added)) + (term - added))
+    return total + lost

@@ -44,19 +44,38 @@ class Exact:
             return np.heaviside(-energies, 0.5)
         return special.expit(-self.beta * energies)
 
-    def surplus(self, energies: Array, shifts: Array) -> Array:
-        """f(E − V) − f(E) as (energies, shifts), accurate also in the tails and at small V."""
+    def surplus(self, energies: Array, shifts: Array, offsets: Array) -> Array:
+        """f(E − V) − f(E) as (energies, shifts), accurate also in the tails and at small V.
+
+        E is `energies` + `offsets`, which may be below their rounding.
+        """
         low, high = np.minimum(shifts, 0), np.maximum(shifts, 0)
-        window = self.function(energies[:, None] - high) * self.function(low - energies[:, None])
+        window = self.function(energies[:, None] - high + offsets[:, None])
+        window *= self.function(low - energies[:, None] - offsets[:, None])
         if not math.isinf(self.beta):
             window *= -np.expm1(-self.beta * np.abs(shifts))
         return np.sign(shifts) * window
+
+    def excess(self, other: "Exact", energies: Array) -> Array:
+        """f(E) less that at another temperature, accurate also where the two are close."""
+        if self.beta == other.beta:
+            return np.zeros(len(energies))
+        warm, cold = sorted((self, other), key=lambda each: each.beta)
+        sizes = np.maximum(np.abs(energies), 1e-300)
+        window = warm.function(sizes) * cold.function(-sizes)
+        window *= -np.expm1((warm.beta - cold.beta) * sizes)
+        return np.sign(energies) * (window if warm is self else -window)
 
     def half(self, energies: Array) -> Array:
         """F(ε) = (i/2π) Ψ(1/2 + iβε/2π), up to an imaginary constant that nothing observes."""
         if math.isinf(self.beta):
             return 0.5j / np.pi * np.log(np.where(energies == 0, 1, 1j * energies))
         return 0.5j / np.pi * special.psi(0.5 + 0.5j * self.beta / np.pi * energies)
+
+    @property
+    def constant(self) -> complex:
+        """That constant: F(ε) less it tends to the same limit at every temperature."""
+        return 0j if math.isinf(self.beta) else 0.5j / np.pi * math.log(self.beta / (2 * np.pi))
 
     def change(self, energies: Array, shifts: Array) -> Array:
         """F(ε − V) − F(ε), of shape (shifts, energies), without cancellation at small V."""
@@ -90,6 +109,8 @@ class Exact:
 
 class Finite:
     """A finite sum over poles, taken as it stands."""
+
+    constant = 0j
 
     def __init__(self, zeta: Array, eta: Array, beta: float) -> None:
         self.beta = beta

@@ -1,5 +1,6 @@
 """What the engine is asked to solve."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -27,9 +28,28 @@ class Basis:
         return max(self.modes.condition, self.initial.condition)
 
 
+@dataclass(frozen=True)
+class Reservoir:
+    """What fills a lead before it is biased."""
+
+    mu: float
+    fermi: Fermi
+
+
+@dataclass(frozen=True)
+class Sources:
+    """The part of the state that is filled by the Fermi function; all else is half filled.
+
+    That is what the `leads` inject, and with `dark`, the initial modes that meet no lead.
+    """
+
+    leads: tuple[bool, ...]
+    dark: bool
+
+
 @dataclass
 class Problem:
-    """A device in equilibrium up to t = 0, and what acts on it afterwards.
+    """A device in a steady state up to t = 0, and what acts on it afterwards.
 
     Attributes
     ----------
@@ -37,6 +57,9 @@ class Problem:
     biases : V_α − V_C for each lead, or None where that is zero
     drives : the terms (M_k, f_k) added to H, scaled so that ‖M_k‖ ≤ 1 and f_k is an energy
     quench : ‖u‖
+    mu, fermi : the filling of the modes that meet no lead, and of each lead without its own
+    reservoirs : each lead's own filling or None; empty if no lead has one
+    sources : set on the parts into which a problem with `reservoirs` is split, for time
     """
 
     initial: Device
@@ -46,6 +69,21 @@ class Problem:
     quench: float
     mu: float
     fermi: Fermi
+    reservoirs: Sequence[Reservoir | None] = ()
+    sources: Sources | None = None
+
+    @property
+    def fillings(self) -> list[Reservoir]:
+        """The filling of each lead."""
+        common = Reservoir(self.mu, self.fermi)
+        return [each or common for each in self.reservoirs or [None] * len(self.biases)]
+
+    @property
+    def imbalance(self) -> float:
+        """The spread of the leads' chemical potentials, plus that of their temperatures."""
+        if not self.reservoirs:
+            return 0.0
+        return float(np.ptp([(a.mu, 1 / a.fermi.beta) for a in self.fillings], axis=0).sum())
 
     @property
     def signals(self) -> list[Signal]:
@@ -85,23 +123,68 @@ class Problem:
         Long-time results can do without the `initial` state.
         """
         before = self.initial if initial else self.device
-        own = Basis(1.0, self.device.modes, before.modes)
+        own = self._basis(1.0, self.device.modes, before.modes)
         if own.condition < _WELL_CONDITIONED or 10 * EPS * own.condition**2 < rounding:
             return [own]
         pairs = zip(self.device.neighbours, before.neighbours, strict=True)
-        near = [Basis(weight, modes, old) for (weight, modes), (_, old) in pairs]
+        near = [self._basis(weight, modes, old) for (weight, modes), (_, old) in pairs]
         return near if 2 * max(basis.condition for basis in near) < own.condition else [own]
+
+    def _basis(self, weight: float, modes: Modes, initial: Modes) -> Basis:
+        after = self._filled(modes)
+        return Basis(weight, after, after if initial is modes else self._filled(initial))
+
+    def _filled(self, modes: Modes) -> Modes:
+        """The modes as this problem fills them: sharp at μ, and fed by the sources alone.
+
+        The share Π that some leads have in them solves i(H_eff Π − Π H_eff†) = Σ Γ_α.
+        """
+        modes = modes.refined(self.mu, 1 / self.fermi.beta)
+        if self.sources is None:
+            return modes
+        leads, dark, size = self.sources.leads, self.sources.dark, modes.bright
+        fed = np.hstack(
+            [each[:size] * (a != dark) for a, each in zip(leads, modes.inward, strict=True)]
+        )
+        energies, right = modes.energies[:size], modes.right[:, :size]
+        share = fed @ dagger(fed) / (1j * (energies[:, None] - energies.conj()))
+        share = right @ share @ dagger(right)
+        masked = copy.copy(modes)
+        masked.left = modes.left
+        masked.inward = [each * a for a, each in zip(leads, modes.inward, strict=True)]
+        masked.memo = {"share": np.eye(len(share)) - share if dark else share}
+        return masked
+
+    def _from_mu(self, modes: Modes) -> Array:
+        """ε − μ. A dark mode at μ to rounding is half filled, also at zero temperature."""
+        energies = modes.energies - self.mu
+        energies[(np.abs(energies) < 16 * EPS * modes.norm) & (energies.imag == 0)] = 0
+        return energies
 
     def equilibrium(self, modes: Modes) -> Array:
         """F(ε_j), with which ρ_eq = 1/2 + X + X† and X = R diag(F) L."""
-        energies = modes.energies - self.mu
-        # A mode at μ to rounding is half filled, also at zero temperature.
-        energies[np.abs(energies) < 16 * EPS * modes.norm] = 0
-        return self.fermi.half(energies)
+        return self.fermi.half(self._from_mu(modes))
 
     def half_density(self, modes: Modes) -> Array:
-        """X = F(H_eff), of shape (N, N)."""
-        return (modes.right * self.equilibrium(modes)) @ modes.left
+        """X = F(H_eff), times the share of the sources if there are any, of shape (N, N)."""
+        half = (modes.right * self.equilibrium(modes)) @ modes.left
+        return half if self.sources is None else half @ modes.memo["share"]
+
+    def filling_error(self, modes: Modes) -> float:
+        """The error in ρ_eq from rounding: a mode moves across μ, or mixes with one beyond it."""
+        energies = self._from_mu(modes)
+        sides, widths = np.sign(energies.real), -energies.imag
+        distances = np.abs(energies) + np.pi / self.fermi.beta
+        below, above = (distances[sides != side].min(initial=np.inf) for side in (1, -1))
+        moved = distances > 0
+        across = np.where(sides > 0, below, above)[moved]
+        distances, widths, blur = distances[moved], widths[moved], modes.blur[moved]
+        errors = blur * ((distances - np.abs(energies.real[moved])) / distances) / distances
+        errors += blur / (distances + across)
+        # A width is the square of a coupling, which is rounded as the largest one is.
+        spread = 4 * EPS * np.sqrt(widths) * np.linalg.norm(modes.coupling)
+        errors += spread / distances * (np.abs(energies.real[moved]) / distances)
+        return min(1.0, float(errors.max(initial=0)))
 
     def density(self, modes: Modes) -> Array:
         """ρ_eq, of shape (N, N)."""

@@ -40,12 +40,17 @@ class Currents:
         self.gain += 2 * max(map(norm_bound, self.exchange.values()), default=0.0)
 
     def equilibrium(self, problem: Problem, modes: Modes) -> Array:
-        """(1/2) Tr[[Γ_α, O] (X − X†)]: zero unless the contact itself turns O."""
-        if self.conserved or self.operator is None:
+        """Re Tr[W_α† O (2 F(H_eff) − X − X†) W_α], where only a source has the first term.
+
+        In equilibrium it is zero, unless the contact itself turns O.
+        """
+        if self.conserved and problem.sources is None:
             return np.zeros(self.shape)
-        half = problem.half_density(modes)
-        odd = half - dagger(half)
-        flows = np.array([np.vdot(w, self.operator @ (odd @ w)).real for w in self.couplings])
+        half, filling = problem.half_density(modes), problem.equilibrium(modes)
+        flows = np.empty(self.shape)
+        for lead, (w, inward) in enumerate(zip(self.couplings, modes.inward, strict=True)):
+            net = 2 * modes.right @ (filling[:, None] * inward) - half @ w - dagger(half) @ w
+            flows[lead] = np.vdot(w, net if self.operator is None else self.operator @ net).real
         for lead, matrix in self.exchange.items():
             flows[lead] += 2 * np.vdot(matrix, half).real  # a commutator has no trace
         return flows

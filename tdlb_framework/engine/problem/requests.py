@@ -2,12 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ..numerics.arrays import EPS, Array
 from .problem import Basis, Problem
 from .quantities import Currents, Quantity
+
+# A result this small against the natural scale of its kind counts as vanishing.
+FLOOR = 1e-12
 
 Reduce = Callable[[Array], Array]  # a linear map that does not magnify, applied to the answer
 
@@ -56,6 +60,16 @@ class Noise:
 
 
 @dataclass(slots=True)
+class EnergyFlow:
+    """The long-time average of the energy that each lead gives to the device, as (leads,).
+
+    As `heat`, energies are measured from μ_α + V_α(t): in the lead's own frame.
+    """
+
+    heat: bool
+
+
+@dataclass(slots=True)
 class Estimate:
     """A result for one spin with bounds on its errors, and the natural scale of such results."""
 
@@ -65,8 +79,18 @@ class Estimate:
     scale: float
 
 
-Request = InTime | Mean | TwoTime | Transmission | Noise
+Request = InTime | Mean | TwoTime | Transmission | Noise | EnergyFlow
 Method = Callable[[Problem, Request, float], Estimate]  # the last is a relative accuracy
+
+
+def entry_by_entry(values: Array, entries: Array, truncation: Any, rounding: Any) -> Estimate:
+    """An estimate that meets `tol` only if each of the `entries` does so in a ratio of two.
+
+    The errors are those of the entries. They are scaled up to the largest value.
+    """
+    largest = float(np.abs(values).max(initial=0))
+    gains = 2 * np.divide(largest, np.abs(entries), out=np.ones(entries.shape), where=entries != 0)
+    return Estimate(values, float(np.max(gains * truncation)), float(np.max(gains * rounding)), 0.0)
 
 
 def magnification(bases: Sequence[Basis]) -> float:
@@ -86,7 +110,8 @@ def amplitude_accuracy(problem: Problem, request: InTime, accuracy: float) -> fl
 def response_time(problem: Problem, request: InTime) -> float:
     """How long the modes add up a disturbance: thirty of their fastest oscillations at most."""
     modes = problem.device.modes
-    spread = float(np.abs(modes.energies.real - problem.mu).max()) + problem.amplitude
+    distances = np.abs(modes.energies.real - problem.mu)
+    spread = float(min(distances.max(), distances.min() + 2 * modes.norm)) + problem.amplitude
     latest = np.inf if request.steady else max(float(request.times[-1]), 0.0)
     return min(latest, 30 / (spread or modes.norm))
 

@@ -1,34 +1,15 @@
-"""The static scattering matrix between the channels of the leads, and rules to integrate it."""
+"""The static scattering matrix between the channels of the leads, with its rounding error."""
 
-import math
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from ..numerics.arrays import EPS, Array, blocks
-from ..numerics.gauss_rules import gauss
-from ..problem.problem import Basis
-
-
-def amplitudes(bases: Sequence[Basis], energies: Array) -> Array:
-    """W† G^r(E) W, of shape (energies, channels, channels). S = 1 − i times this."""
-    channels = sum(len(each) for each in bases[0].modes.outward)
-    total = np.zeros((len(energies), channels, channels), complex)
-    for basis in bases:
-        modes, size = basis.modes, basis.modes.bright
-        outward = basis.weight * np.vstack(modes.outward)[:, :size]
-        inward = np.hstack(modes.inward)[:size]
-        narrow = size * channels**2 < 2**21
-        residues = (
-            (outward.T[:, :, None] * inward[:, None]).reshape(size, channels**2) if narrow else None
-        )
-        for part in blocks(len(energies), size * (1 if narrow else channels), 2**17):
-            inverse = 1 / (energies[part, None] - modes.energies[:size])
-            if residues is not None:
-                total[part] += (inverse @ residues).reshape(len(inverse), channels, channels)
-            else:
-                total[part] += (outward * inverse[:, None]) @ inward
-    return total
+from ..device.modes import Modes
+from ..numerics.arrays import EPS, Array, blocks, dagger
+from ..problem.problem import Basis, Problem
+from .site_basis import site_amplitudes
 
 
 def membership(bases: Sequence[Basis]) -> Array:
@@ -37,51 +18,146 @@ def membership(bases: Sequence[Basis]) -> Array:
     return np.repeat(np.eye(len(ranks)), ranks, axis=1)
 
 
-def transmission(bases: Sequence[Basis], energies: Array) -> Array:
-    """Σ |S_ab|² over the channels a of a lead and b of a source, as (energies, lead, source).
+def resonances(bases: Sequence[Basis]) -> Array:
+    """The poles of S."""
+    return np.concatenate([basis.modes.energies[: basis.modes.bright] for basis in bases])
 
-    Between two leads this is Tr[Γ_α G^r Γ_γ G^a]; on the diagonal it is the reflection.
+
+def strengths(modes: Modes) -> tuple[Array, Array]:
+    """‖W_α† R_j‖² and ‖L_j W_α‖² for the bright modes, each as (modes, leads)."""
+    outward = [(np.abs(each[:, : modes.bright]) ** 2).sum(axis=0) for each in modes.outward]
+    inward = [(np.abs(each[: modes.bright]) ** 2).sum(axis=1) for each in modes.inward]
+    return np.stack(outward, axis=1), np.stack(inward, axis=1)
+
+
+@dataclass
+class Amplitudes:
+    """t(E) = W† G^r(E) W, with which S = 1 − it.
+
+    An energy is `mu` + anchor + offset. With a level as its anchor, it resolves any width.
+
+    Attributes
+    ----------
+    accuracy : if set, the relative error above which a block is solved for in the site basis.
+        Behind a thick barrier the sum over modes cancels to its rounding, and elimination does not.
+    exposure : for each basis, the share of a mode's error of position that counts; all by default
+    """
+
+    problem: Problem
+    bases: Sequence[Basis]
+    mu: float = 0.0
+    accuracy: float = 0.0
+    exposure: Sequence[Array] | None = None
+
+    @cached_property
+    def member(self) -> Array:
+        return membership(self.bases)
+
+    def __call__(self, anchors: Array, offsets: Array) -> Array:
+        """t, of shape (energies, channels, channels)."""
+        if self.accuracy:
+            return self.with_errors(anchors, offsets)[0]
+        return self._over_modes(anchors, offsets)
+
+    def with_errors(self, anchors: Array, offsets: Array) -> tuple[Array, Array]:
+        """t, and the error in the norm of each of its blocks, as (energies, lead, source)."""
+        values, errors = self._over_modes(anchors, offsets), self._errors(anchors, offsets)
+        if self.accuracy:
+            doubtful = errors > self.accuracy * self.norms(values)
+            chosen = np.flatnonzero(doubtful.any(axis=(1, 2)))
+            energies = self.mu + anchors[chosen] + offsets[chosen]
+            solved, bounds = site_amplitudes(self.problem.device, energies)
+            bounds = self.norms(bounds)
+            better = bounds < errors[chosen]
+            errors[chosen] = np.where(better, bounds, errors[chosen])
+            values[chosen] = np.where(self.member.T @ better @ self.member, solved, values[chosen])
+        return values, errors
+
+    def norms(self, matrices: Array) -> Array:
+        """The Frobenius norms of the blocks between leads."""
+        return np.sqrt(self.member @ (matrices.real**2 + matrices.imag**2) @ self.member.T)
+
+    def _gaps(self, modes: Modes, anchors: Array, offsets: Array) -> Array:
+        gaps = anchors[:, None] - (modes.energies[: modes.bright] - self.mu)
+        gaps += offsets[:, None]
+        return gaps
+
+    def _over_modes(self, anchors: Array, offsets: Array) -> Array:
+        channels = self.member.shape[1]
+        total = np.zeros((len(anchors), channels, channels), complex)
+        for basis in self.bases:
+            modes, size = basis.modes, basis.modes.bright
+            outward = basis.weight * np.vstack(modes.outward)[:, :size]
+            inward, residues = np.hstack(modes.inward)[:size], None
+            if narrow := size * channels**2 < 2**21:
+                residues = (outward.T[:, :, None] * inward[:, None]).reshape(size, channels**2)
+            for part in blocks(len(anchors), size * (1 if narrow else channels), 2**17):
+                inverse = 1 / self._gaps(modes, anchors[part], offsets[part])
+                if residues is not None:
+                    total[part] += (inverse @ residues).reshape(len(inverse), channels, channels)
+                else:
+                    total[part] += (outward * inverse[:, None]) @ inward
+        return total
+
+    def _errors(self, anchors: Array, offsets: Array) -> Array:
+        """The modes are exact for some H + δH, and δt = W† G δH G W.
+
+        The diagonal of δH moves the levels. The rest mixes the modes, and adds up in squares.
+        """
+        total = np.zeros((len(anchors), len(self.member), len(self.member)))
+        for index, basis in enumerate(self.bases):
+            modes, size = basis.modes, basis.modes.bright
+            outward, inward = strengths(modes)
+            residues = np.sqrt(outward[:, :, None] * inward[:, None]).reshape(size, len(total.T) ** 2)
+            shifts = modes.blur[:size] * (self.exposure[index] if self.exposure else 1)
+            blur = np.maximum(modes.blur[:size], 4 * EPS * modes.norm)
+            for part in blocks(len(anchors) if size else 0, size):
+                inverse = 1 / np.abs(self._gaps(modes, anchors[part], offsets[part]))
+                own = ((shifts * inverse + 4 * EPS) * inverse) @ residues
+                weights = (blur * inverse + 4 * EPS) * inverse
+                # The nearest mode is set apart, so that it does not mix with itself.
+                rows, nearest = np.arange(len(weights)), weights.argmax(axis=1)
+                largest = weights[rows, nearest, None]
+                weights[rows, nearest] = 0
+                leaving, entering = (weights @ outward)[:, :, None], (weights @ inward)[:, None]
+                mixed = leaving * (entering + (largest * inward[nearest])[:, None])
+                mixed += (largest * outward[nearest])[:, :, None] * entering
+                total[part] += abs(basis.weight) * (np.sqrt(mixed) + own.reshape(mixed.shape))
+        return total
+
+
+def transmission(
+    problem: Problem, bases: Sequence[Basis], energies: Array, accuracy: float
+) -> tuple[Array, float]:
+    """Σ |S_ab|² over the channels a of a lead and b of a source, and its rounding error.
+
+    The shape is (energies, lead, source). Between two leads it is Tr[Γ_α G^r Γ_γ G^a], and
+    keeps its relative accuracy however small; on the diagonal it is the reflection.
     """
     member = membership(bases)
-    result = np.empty((len(energies), len(member), len(member)))
+    result, errors = np.empty((2, len(energies), len(member), len(member)))
+
+    def fill(part: slice, bases: Sequence[Basis]) -> None:
+        amplitudes = Amplitudes(problem, bases, 0.0, accuracy)
+        values, error = amplitudes.with_errors(energies[part], 0 * energies[part])
+        norms = amplitudes.norms(np.eye(member.shape[1]) - 1j * values)
+        result[part], errors[part] = norms**2, error * (2 * norms + error)
+
     for part in blocks(len(energies), member.shape[1] ** 2):
-        matrix = np.eye(member.shape[1]) - 1j * amplitudes(bases, energies[part])
-        result[part] = member @ np.abs(matrix) ** 2 @ member.T
-    return result
+        fill(part, bases)
+    # On a narrow resonance, the rounding of its level is what counts.
+    for k in np.flatnonzero(errors.max(axis=(1, 2)) > max(100 * accuracy, 1e-10)):
+        sharp = [basis.modes.refined(float(energies[k]), 0.0) for basis in bases]
+        fill(slice(k, k + 1), [Basis(b.weight, m, m) for b, m in zip(bases, sharp, strict=True)])
+    return result, min(float(errors.max(initial=0)), member.shape[1])
 
 
-def resonances(bases: Sequence[Basis]) -> Array:
-    """The poles of S that are wider than the rounding of their position."""
-    poles = np.concatenate([basis.modes.energies[: basis.modes.bright] for basis in bases])
-    return poles[poles.imag < -4 * EPS * bases[0].modes.norm]
+def current_matrices(amplitudes: Array, member: Array) -> Array:
+    """A^α = P_α − S† P_α S, as (energies, leads, channels, channels).
 
-
-def window_rule(
-    bases: Sequence[Basis], beta: float, mu: float, edges: Array, accuracy: float
-) -> tuple[Array, Array]:
-    """Energies from μ, and weights, for products of S with Fermi functions that step at `edges`."""
-    poles = np.append(resonances(bases) - mu, np.unique(edges) - 1j * np.pi / beta)
-    return energy_rule(edges.min() - 75 / beta, edges.max() + 75 / beta, poles, accuracy)
-
-
-def energy_rule(low: float, high: float, poles: Array, accuracy: float) -> tuple[Array, Array]:
-    """A composite Gauss rule whose cells are shorter than the distance of any pole from them.
-
-    A pole on the axis is a step at zero temperature, and becomes an edge.
+    Within lead α it is taken from what the others receive, since 1 − r†r would cancel.
     """
-    steps = poles.real[(poles.imag == 0) & (poles.real > low) & (poles.real < high)]
-    poles = poles[poles.imag != 0]
-    edges = np.unique(np.append(steps, [low, high]))
-    left, right = edges[:-1], edges[1:]
-    cells = [np.empty((2, 0))]
-    while len(left):
-        middle = (left + right) / 2
-        distance = np.full(len(left), np.inf)
-        for part in blocks(len(left), len(poles)):
-            distance[part] = np.abs(middle[part, None] - poles).min(axis=1, initial=np.inf)
-        done = (right - left < distance) | (right - left < 8 * EPS * np.abs(middle))
-        cells.append(np.stack([left[done], right[done]]))
-        left, right = np.append(left[~done], middle[~done]), np.append(middle[~done], right[~done])
-    left, right = np.hstack(cells)[:, :, None]
-    nodes, weights = gauss(max(6, math.ceil(math.log(1 / accuracy) / 2.6) + 2))
-    return (left + (right - left) * nodes).ravel(), ((right - left) * weights).ravel()
+    scattered = (np.eye(member.shape[1]) - 1j * amplitudes)[:, None]
+    received = dagger(scattered) @ (member[:, :, None] * scattered)
+    others = np.einsum("ab,ebij->eaij", 1 - np.eye(len(member)), received)
+    return np.where(member[:, :, None] * member[:, None], others, -received)
