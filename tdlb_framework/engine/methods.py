@@ -1,11 +1,35 @@
 """Chooses the method for a request. Nothing outside the engine knows which one ran."""
 
+from dataclasses import replace
+
+import numpy as np
+
 from .driven import method as driven
 from .eigenbasis import method as eigenbasis
+from .problem import far_states, reservoirs
+from .problem.near_problem import without_walls
 from .problem.problem import Problem
-from .problem.requests import Estimate, Mean, Method, Noise, Request, Transmission, TwoTime
+from .problem.quantities import Currents
+from .problem.requests import (
+    FLOOR,
+    EnergyFlow,
+    Estimate,
+    InTime,
+    Mean,
+    Method,
+    Noise,
+    Request,
+    Transmission,
+    TwoTime,
+    entry_by_entry,
+)
 from .scattering import method as scattering
 from .signals.sidebands import SlowlyDecaying
+
+# The radians through which a wall may be followed step by step: some seconds of work.
+_AFFORDABLE = 3e4
+# A first accuracy is this much finer than the error that may be left.
+_MARGIN = 25
 
 
 def choose(problem: Problem, request: Request) -> Method:
@@ -13,14 +37,90 @@ def choose(problem: Problem, request: Request) -> Method:
     if problem.drives or isinstance(request, TwoTime):
         return driven.solve
     plain_mean = isinstance(request, Mean) and request.quantity.operator is None
-    if plain_mean or isinstance(request, Noise | Transmission):
+    if (plain_mean and not problem.sources) or not isinstance(request, InTime | Mean):
         return scattering.solve
     return eigenbasis.solve
 
 
 def solve(problem: Problem, request: Request, accuracy: float) -> Estimate:
     """The answer to a request, at a relative accuracy."""
-    try:
+    if isinstance(request, EnergyFlow):
+        return _energy_flow(problem, request, accuracy)
+    if isinstance(request, Noise | Transmission):
         return choose(problem, request)(problem, request, accuracy)
-    except SlowlyDecaying:  # short pulses have so many sidebands that time is the cheaper domain
-        return eigenbasis.solve(problem, request, accuracy)
+    if choose(problem, request) is scattering.solve:
+        try:
+            return scattering.solve(problem, request, accuracy)
+        except SlowlyDecaying:  # short pulses have so many sidebands that time is cheaper
+            pass
+    if problem.reservoirs:
+        estimate = reservoirs.solve(problem, request, accuracy, _in_time)
+    else:
+        estimate = _in_time(problem, request, accuracy)
+    if isinstance(request, TwoTime):
+        return estimate
+    if isinstance(request, Mean) and request.strict:
+        values = estimate.values
+        return entry_by_entry(values, values, estimate.truncation, estimate.rounding)
+    return _for_a_weak_disturbance(problem, request, estimate)
+
+
+def _in_time(problem: Problem, request: Request, accuracy: float) -> Estimate:
+    """The answer by the equations of motion, without the walls unless they matter."""
+    assert isinstance(request, InTime | Mean | TwoTime)
+    in_sites = problem.drives or isinstance(request, TwoTime)
+    if in_sites and problem.sources:
+        raise NotImplementedError(
+            "a drive, or a two-time function, is not supported with leads of their own beta or mu"
+        )
+    method, stop = driven.solve if in_sites else eigenbasis.solve, np.inf
+    if isinstance(request, TwoTime):
+        stop = max(request.t1[-1], request.t2[-1], 0.0) - min(request.t1[0], request.t2[0], 0.0)
+    elif isinstance(request, InTime) and not request.steady:
+        stop = max(request.times[-1], 0.0)
+    if (near := without_walls(problem, float(stop))) is None:
+        return method(problem, request, accuracy)
+    estimate, error = far_states.solve(near, request, accuracy, _in_time)
+    largest = float(np.abs(estimate.values).max(initial=0))
+    if error <= max(_MARGIN * accuracy * largest, FLOOR * estimate.scale):
+        return estimate
+    if stop == np.inf:
+        stop = (problem.cycle or (0.0, 0.0))[1]
+    height = max(np.ptp(d.hamiltonian.diagonal().real) for d in (problem.initial, problem.device))
+    if height * stop > _AFFORDABLE:
+        return estimate
+    kept = method(problem, request, accuracy)
+    return kept if kept.rounding < estimate.rounding else estimate
+
+
+def _for_a_weak_disturbance(
+    problem: Problem, request: InTime | Mean, estimate: Estimate
+) -> Estimate:
+    """The estimate, with a scale so small that the linear response does not count as vanishing."""
+    share = (problem.amplitude + problem.imbalance) / problem.device.norm
+    if not 0 < share < 1e-3:
+        return estimate
+    scale = 1e3 * share * request.quantity.gain
+    if isinstance(request.quantity, Currents):
+        scale = 1e3 * share * problem.device.norm * request.quantity.norm
+    largest = float(np.abs(estimate.values).max(initial=0))
+    if largest <= estimate.rounding < 1e-6 * scale:  # a response would have shown
+        return estimate
+    return replace(estimate, scale=min(estimate.scale, max(scale, largest)))
+
+
+def _energy_flow(problem: Problem, request: EnergyFlow, accuracy: float) -> Estimate:
+    """Heat is the flow of energy less μ I, and less the work V(t) I(t) of the lead's own bias."""
+    if problem.drives:
+        raise NotImplementedError(
+            "heat and energy currents are not supported with drive=; they take constant and "
+            "periodic lead biases, a gate and a quench"
+        )
+    total = scattering.solve(problem, request, accuracy)
+    for lead, bias in enumerate(problem.biases if request.heat else ()):
+        if bias and bias.period:
+            work = reservoirs.alternating_power(problem, lead, accuracy, solve)
+            total.values[lead] -= work.values[0]
+            total.truncation += work.truncation
+            total.rounding += work.rounding
+    return total

@@ -78,4 +78,6 @@ def fano(sim: tdlb.Simulation, times: Times) -> DataArray:
             f"lead {sim.junction.leads[idle.argmax()]!r} carries no DC current, so its Fano "
             "factor is undefined; measure 'noise' instead"
         )
-    return labelled(sim.solver.noise(strict=True).diagonal() / (2 * currents), NUMBER, lead=sim.junction.leads)
+    return labelled(
+        sim.solver.noise(strict=True).diagonal() / (2 * currents), NUMBER, lead=sim.junction.leads
+    )

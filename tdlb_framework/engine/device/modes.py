@@ -44,7 +44,8 @@ class Modes:
         self, hamiltonian: Array, couplings: Sequence[Array], whole: float | None = None
     ) -> None:
         """`whole` is the norm of the device, if this is only a part of it."""
-        self.hamiltonian, self.coupling = hamiltonian, np.hstack(couplings)
+        self.hamiltonian, self.couplings = hamiltonian, couplings
+        self.coupling = np.hstack(couplings)
         centres, values, basis, norms = _schur_by_groups(hamiltonian, self.coupling)
         self.norm = float(norms.min())
         weights = dagger(dagger(self.coupling) @ basis)
@@ -146,7 +147,7 @@ def _schur_by_groups(hamiltonian: Array, coupling: Array) -> tuple[Array, Array,
     """The eigenvalues as centres + values, a Schur basis, and the norm of each mode's group."""
     effective = hamiltonian - 0.5j * (coupling @ dagger(coupling))
     levels, mixing = hamiltonian.diagonal().real, coupling_norm(effective)
-    labels = group_labels(levels, mixing or np.inf)
+    labels = group_labels(levels, mixing)
     if not labels.any():
         norm = float(np.abs(effective).sum(axis=0).max()) or 1.0
         values, basis = schur_basis(hamiltonian, coupling) or schur(effective)
@@ -214,6 +215,19 @@ class Device:
             with self._lock:  # the threads of a worker share one diagonalisation
                 self._modes = self._modes or Modes(self.hamiltonian, self.couplings)
         return self._modes
+
+    @cached_property
+    def groups(self) -> tuple[Array, float]:
+        """The group of each site, and the norm of the couplings that sets the groups apart."""
+        coupling = np.hstack(self.couplings)
+        mixing = coupling_norm(self.hamiltonian - 0.5j * coupling @ dagger(coupling))
+        return group_labels(self.hamiltonian.diagonal().real, mixing), mixing
+
+    @cached_property
+    def norm(self) -> float:
+        """About `modes.norm`, without the cost of the modes."""
+        (labels, mixing), levels = self.groups, np.abs(self.hamiltonian.diagonal())
+        return float(levels[labels == labels[levels.argmin()]].max() + mixing) or 1.0
 
     def quenched(self, quench: Array) -> "Device":
         """The device with H + u. The last one is kept, for sweeps that repeat a quench."""

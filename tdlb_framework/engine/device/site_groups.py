@@ -35,7 +35,7 @@ def group_labels(levels: Array, coupling: float) -> Array:
     """The group of each site, numbered upwards in energy."""
     order = np.argsort(levels)
     labels = np.zeros(len(levels), int)
-    labels[order[1:]] = np.cumsum(np.diff(levels[order]) > SEPARATION * coupling)
+    labels[order[1:]] = np.cumsum(np.diff(levels[order]) > SEPARATION * (coupling or np.inf))
     return labels
 
 
@@ -62,6 +62,7 @@ def decouple(matrix: Array, labels: Array) -> list[Group]:
     # Unlike a QR decomposition, this keeps the relative accuracy of the small entries.
     triangle = dagger(np.linalg.cholesky(dagger(vectors) @ vectors))
     undo = np.linalg.inv(triangle)
+    undo[np.abs(undo) < 1e-100] = 0  # subnormal numbers would slow every product down
     basis = (vectors @ undo)[np.argsort(order)]
     groups = []
     for members in np.split(np.arange(len(levels)), np.flatnonzero(np.diff(labels[order])) + 1):

@@ -18,10 +18,16 @@ def solve(problem: Problem, request: Request, accuracy: float) -> Estimate:
     request = in_time(problem, request)
     quantity, bases = request.quantity, problem.bases(accuracy)
     accuracy = requests.amplitude_accuracy(problem, request, accuracy)
-    values = request.reduce(
-        evolve(problem, bases, quantity, request.times, accuracy, request.steady)
-    )
-    return _estimate(problem, request, bases, values, accuracy)
+    resting, change = _parts(problem, bases, quantity, request.times, accuracy, request.steady)
+    moving, still, scale = _rounding(problem, request, bases)
+    values = request.reduce(change + resting if resting.any() else change)
+    if np.abs(values).max(initial=0) * accuracy < still and not problem.quench:
+        # An equilibrium that vanishes by symmetry would bury a weak response in its rounding.
+        balance = request.reduce(np.broadcast_to(resting, change.shape))
+        if np.abs(balance).max(initial=0) <= min(still, 0.1 * requests.FLOOR * quantity.gain):
+            values, still = request.reduce(change), 0.0
+    rounding = moving + still + requests.drift(problem, request, values)
+    return Estimate(values, quantity.gain * accuracy if problem.amplitude else 0.0, rounding, scale)
 
 
 def evolve(
@@ -33,31 +39,48 @@ def evolve(
     steady: bool = False,
 ) -> Array:
     """A quantity at sorted, distinct times, as (times, ...), for an absolute accuracy in p."""
+    resting, change = _parts(problem, bases, quantity, times, accuracy, steady)
+    change += resting
+    return change
+
+
+def _parts(
+    problem: Problem,
+    bases: Sequence[Basis],
+    quantity: Quantity,
+    times: Array,
+    accuracy: float,
+    steady: bool,
+) -> tuple[Array, Array]:
+    """The initial value, and the change from it at each time."""
     before = 0 if steady else int(times.searchsorted(0.0, "right"))
-    result: Array = np.zeros((len(times), *quantity.shape), quantity.dtype)
+    resting: Array = np.zeros(quantity.shape, quantity.dtype)
+    change: Array = np.zeros((len(times), *quantity.shape), quantity.dtype)
     for basis in bases:
-        resting = quantity.equilibrium(problem, basis.initial)
-        result[:before] += basis.weight * resting
+        initial = quantity.equilibrium(problem, basis.initial)
+        resting += basis.weight * initial
         if before < len(times):
             part = response(problem, basis, quantity, times[before:], accuracy, steady)
             if basis.modes is not basis.initial:
-                resting = quantity.equilibrium(problem, basis.modes)
-            part += resting
+                part += quantity.equilibrium(problem, basis.modes) - initial
             part *= basis.weight
-            result[before:] += part
-    return result
+            change[before:] += part
+    return resting, change
 
 
-def _estimate(
-    problem: Problem, request: InTime, bases: Sequence[Basis], values: Array, accuracy: float
-) -> Estimate:
+def _rounding(
+    problem: Problem, request: InTime, bases: Sequence[Basis]
+) -> tuple[float, float, float]:
+    """The rounding errors of the response and of the equilibrium, and the natural scale."""
     quantity, amplitude = request.quantity, problem.amplitude
-    scale = gain = quantity.gain
-    rounding = EPS * gain * requests.magnification(bases) * (100 if problem.quench else 4)
+    unit, scale = EPS * quantity.gain * requests.magnification(bases), quantity.gain
+    moving, still = 100 * unit, 4 * unit
+    if not problem.quench:
+        moving = 4 * unit * min(1.0, amplitude * requests.response_time(problem, request))
     if isinstance(quantity, Currents):
-        # A current holds no equilibrium part, so its rounding shrinks with a weak bias.
-        scale = min(gain, quantity.norm * problem.device.channels * amplitude)
-        if not problem.quench:
-            rounding *= min(1.0, amplitude * requests.response_time(problem, request))
-    rounding += requests.drift(problem, request, values)
-    return Estimate(values, gain * accuracy if amplitude else 0.0, rounding, scale)
+        scale = min(scale, quantity.norm * problem.device.channels * amplitude) or scale
+        still *= bool(problem.sources) * 10 or not quantity.conserved
+    else:
+        still += quantity.gain * max(problem.filling_error(basis.initial) for basis in bases)
+        moving += quantity.gain * requests.late_error(problem, request, bases[0].modes)
+    return moving, still, scale

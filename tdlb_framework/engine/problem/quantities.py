@@ -3,6 +3,7 @@
 All are for one spin. `gain` bounds the error in a quantity for a unit error in p.
 """
 
+import copy
 from collections.abc import Sequence
 
 import numpy as np
@@ -36,8 +37,18 @@ class Currents:
         self.couplings = problem.device.couplings
         self.shape: tuple[int, ...] = (len(self.couplings),)
         self.norm = 1.0 if operator is None else norm_bound(operator)
-        self.gain = 2 * self.norm * max(np.vdot(each, each).real for each in self.couplings)
-        self.gain += 2 * max(map(norm_bound, self.exchange.values()), default=0.0)
+        self.gain = self._gain()
+
+    def _gain(self) -> float:
+        width = max(np.vdot(each, each).real for each in self.couplings)
+        return 2 * (self.norm * width + max(map(norm_bound, self.exchange.values()), default=0.0))
+
+    def through(self, couplings: list[Array]) -> "Currents":
+        """The same flow through other contacts."""
+        other = copy.copy(self)
+        other.couplings = couplings
+        other.gain = other._gain()
+        return other
 
     def equilibrium(self, problem: Problem, modes: Modes) -> Array:
         """Re Tr[W_α† O (2 F(H_eff) − X − X†) W_α], where only a source has the first term.
@@ -48,7 +59,7 @@ class Currents:
             return np.zeros(self.shape)
         half, filling = problem.half_density(modes), problem.equilibrium(modes)
         flows = np.empty(self.shape)
-        for lead, (w, inward) in enumerate(zip(self.couplings, modes.inward, strict=True)):
+        for lead, (w, inward) in enumerate(zip(modes.couplings, modes.inward, strict=True)):
             net = 2 * modes.right @ (filling[:, None] * inward) - half @ w - dagger(half) @ w
             flows[lead] = np.vdot(w, net if self.operator is None else self.operator @ net).real
         for lead, matrix in self.exchange.items():

@@ -66,7 +66,7 @@ def _unfolded(
 ) -> Array:  # fmt: skip
     """One integral for each m that matters, with N interpolated from a table."""
     member, omega = amplitudes.member, leads.bands[chosen[0]].omega
-    fermis, bands = ([each[a] for a in chosen] for each in (leads.fermis, leads.bands))
+    fermis, bands = [leads.fermis[a] for a in chosen], [leads.bands[a] for a in chosen]
     steps = Occupations(0.0, fermis, bands).poles()
     anchors, left, right = quadrature.cells(np.array([low, high]), steps)
     ordered = np.argsort(anchors + (left + right) / 2)

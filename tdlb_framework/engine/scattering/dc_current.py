@@ -161,7 +161,9 @@ def _weights(modes: Modes) -> tuple[Array, Array]:
         weights[range(leads), range(leads)] = -weights.sum(axis=1)
         # Rounding mixes the couplings of other modes into a mode's own, however weak those are.
         mixed = np.sqrt(blur[:, None] * mixed)
-        gained_in, gained_out = (mixed * (2 * np.sqrt(each) + mixed) for each in (entering, leaving))
+        gained_in, gained_out = (
+            mixed * (2 * np.sqrt(each) + mixed) for each in (entering, leaving)
+        )
         others = 1 - np.eye(leads)
         errors = gained_in * (leaving @ others) + entering * (gained_out @ others)
         errors = errors / -energies.imag[:, None] + 4 * EPS * modes.condition * sizes

@@ -108,7 +108,9 @@ class Amplitudes:
         for index, basis in enumerate(self.bases):
             modes, size = basis.modes, basis.modes.bright
             outward, inward = strengths(modes)
-            residues = np.sqrt(outward[:, :, None] * inward[:, None]).reshape(size, len(total.T) ** 2)
+            residues = np.sqrt(outward[:, :, None] * inward[:, None]).reshape(
+                size, len(total.T) ** 2
+            )
             shifts = modes.blur[:size] * (self.exposure[index] if self.exposure else 1)
             blur = np.maximum(modes.blur[:size], 4 * EPS * modes.norm)
             for part in blocks(len(anchors) if size else 0, size):

@@ -58,7 +58,9 @@ def integrate(
         edges = np.concatenate([low - cuts, high + cuts])
         anchors, offsets, weights = rule(*cells(edges, poles), order(accuracy))
         parts = [
-            terms(anchors[p], offsets[p], weights[p], *amplitudes.with_errors(anchors[p], offsets[p]))
+            terms(
+                anchors[p], offsets[p], weights[p], *amplitudes.with_errors(anchors[p], offsets[p])
+            )
             for p in list(blocks(len(anchors), numbers, 2**17)) or [slice(0)]
         ]
         total = Sum(*(np.sum(each, axis=0) for each in zip(*parts, strict=True)))

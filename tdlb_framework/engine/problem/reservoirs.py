@@ -1,0 +1,103 @@
+"""Leads with their own μ and temperature, in time: everything is linear in each f − 1/2.
+
+So the answer is a sum over the distinct fillings, each with the other leads half filled.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..numerics.arrays import EPS, Array
+from ..signals.signal import common_period
+from .problem import Problem, Reservoir, Sources
+from .quantities import Currents
+from .requests import Estimate, InTime, Mean, Method, TwoTime
+from .time_average import averages
+
+
+def split(problem: Problem) -> list[Problem]:
+    """One problem for each filling. The first also fills the modes that meet no lead."""
+    fillings = problem.fillings
+    modes, keys = problem.initial.modes, [(each.mu, each.fermi.key) for each in fillings]
+    distinct = dict(zip(keys, fillings, strict=True))
+    if modes.bright < len(modes.energies):
+        common = Reservoir(problem.mu, problem.fermi)
+        distinct = {(common.mu, common.fermi.key): common} | distinct
+    parts = []
+    for index, (key, filling) in enumerate(distinct.items()):
+        leads = tuple(each == key for each in keys)
+        parts.append(
+            replace(
+                problem,
+                biases=[
+                    bias if fed else None for bias, fed in zip(problem.biases, leads, strict=True)
+                ],
+                mu=filling.mu,
+                fermi=filling.fermi,
+                reservoirs=(),
+                sources=Sources(leads, dark=index == 0) if len(distinct) > 1 else None,
+            )
+        )
+    return parts
+
+
+def solve(
+    problem: Problem, request: InTime | Mean | TwoTime, accuracy: float, method: Method
+) -> Estimate:
+    """The sum over the parts of a problem."""
+    first, *others = split(problem)
+    estimates = [method(first, request, accuracy)]
+    values = estimates[0].values
+    for part in others:
+        estimates.append(method(part, request, accuracy))
+        if isinstance(request, TwoTime):  # the half filling cancels from G^< + G^>
+            estimates.append(method(part, replace(request, greater=not request.greater), accuracy))
+            values = values + (estimates[-2].values + estimates[-1].values) / 2
+        else:
+            values = values + (estimates[-1].values - _half_filled(problem, request))
+    rounding, scale = sum(each.rounding for each in estimates), max(e.scale for e in estimates)
+    if not isinstance(request, TwoTime) and isinstance(request.quantity, Currents):
+        window = problem.device.channels * (problem.amplitude + problem.imbalance)
+        scale = min(request.quantity.gain, request.quantity.norm * window) or scale
+    elif others:
+        # A barely coupled mode is filled by the ratio of couplings that are mostly rounding.
+        modes = problem.initial.modes
+        narrowest = -modes.energies[: modes.bright].imag.max(initial=-np.inf)
+        rounding += 4 * EPS * scale * np.sqrt(problem.initial.total_width / narrowest)
+    return Estimate(values, sum(each.truncation for each in estimates), rounding, scale)
+
+
+def _half_filled(problem: Problem, request: InTime | Mean) -> Array | float:
+    """The answer for ρ = 1/2."""
+    if isinstance(request, Mean) or isinstance(request.quantity, Currents):
+        return 0.0
+    values = request.quantity.of(0.5 * np.eye(len(problem.device.hamiltonian))[None])
+    return request.reduce(values.repeat(len(request.times), axis=0).astype(request.quantity.dtype))
+
+
+def alternating_power(problem: Problem, lead: int, accuracy: float, method: Method) -> Estimate:
+    """The long-time mean of (V − ⟨V⟩) I in one lead with a periodic bias.
+
+    The current is a sum over the biases, and only those in step with this one leave a mean.
+    """
+    bias = problem.biases[lead]
+    assert bias is not None
+    biases = [
+        each if each and each.period and common_period([each.period, bias.period]) else None
+        for each in problem.biases
+    ]
+    problem = replace(problem, initial=problem.device, biases=biases, quench=0.0)
+    if problem.cycle is None:
+        raise ValueError("the heat current needs one period for the biases that are commensurate")
+    times, average = averages(problem, np.zeros(1), problem.cycle[1], 0.0, steady=True)
+    voltages = bias.values(times)
+    voltages = voltages - average(voltages)[0]
+    peak = float(np.abs(voltages).max()) or 1.0
+
+    def reduce(currents: Array) -> Array:
+        return average(voltages / peak * currents[:, lead])
+
+    each = method(problem, InTime(Currents(problem, None), times, reduce, steady=True), accuracy)
+    return Estimate(
+        peak * each.values, peak * each.truncation, peak * each.rounding, peak * each.scale
+    )
