@@ -46,7 +46,7 @@ class Steps:
         every = np.hstack(self.couplings)
         self.old = self.new = modes(precise(hamiltonian), every)
         if quench is not None:
-            self.new = modes(precise(hamiltonian + quench), every)
+            self.new = modes(precise(hamiltonian) + precise(quench), every)
 
     def _state(self, lead, channel, time):
         """ψ as terms (lag, poles, residues), each e^{−iE lag} Σ residue / (E − pole)."""
@@ -91,7 +91,9 @@ class Steps:
             phase = mp.exp(1j * (mp.mpf(self.voltages[lead]) + self.mus[lead]) * time)
             for lag, poles, residues in self._state(lead, channel, time):
                 sums = residues @ [pole_integral(each, lag - mp.mpf(time)) for each in poles]
-                currents[lead] -= (phase * (self.couplings[lead][:, channel].conj() @ sums)).imag / mp.pi
+                currents[lead] -= (
+                    phase * (self.couplings[lead][:, channel].conj() @ sums)
+                ).imag / mp.pi
         return np.array(currents, float), density.astype(complex)
 
 
@@ -142,6 +144,8 @@ class Chain:
         logs = np.array([mp.log(voltage - each) - mp.log(-each) for each in poles])
         squares = residues**2 @ (1 / (poles - voltage) - 1 / poles)
         for j in range(1, len(poles)):
-            squares += 2 * residues[j] * (residues[:j] @ ((logs[j] - logs[:j]) / (poles[j] - poles[:j])))
+            squares += (
+                2 * residues[j] * (residues[:j] @ ((logs[j] - logs[:j]) / (poles[j] - poles[:j])))
+            )
         first = residues @ logs
         return float(first.real / mp.pi), float(2 * (first - squares).real / mp.pi)

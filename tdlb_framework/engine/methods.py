@@ -6,7 +6,7 @@ import numpy as np
 
 from .driven import method as driven
 from .eigenbasis import method as eigenbasis
-from .problem import far_states, reservoirs
+from .problem import reservoirs, with_walls
 from .problem.near_problem import without_walls
 from .problem.problem import Problem
 from .problem.quantities import Currents
@@ -80,7 +80,7 @@ def _in_time(problem: Problem, request: Request, accuracy: float) -> Estimate:
         stop = max(request.times[-1], 0.0)
     if (near := without_walls(problem, float(stop))) is None:
         return method(problem, request, accuracy)
-    estimate, error = far_states.solve(near, request, accuracy, _in_time)
+    estimate, error = with_walls.solve(near, request, accuracy, _in_time)
     largest = float(np.abs(estimate.values).max(initial=0))
     if error <= max(_MARGIN * accuracy * largest, FLOOR * estimate.scale):
         return estimate

@@ -7,6 +7,7 @@ from cases import random_junction, reference, relative_error
 from scipy import integrate, special
 
 import tdlb_framework as tdlb
+from tdlb_framework.engine.scattering import coherence, quadrature
 
 wave = tdlb.waveform
 
@@ -155,3 +156,36 @@ def test_a_weak_drive_beside_a_strong_one_keeps_the_sidebands_that_interfere(sha
     noise = tdlb.Simulation(junction, bias, beta=np.inf).measure("noise")
     shifted = tdlb.Simulation(junction, {"L": bias["L"] - bias["R"]}, beta=np.inf, tol=1e-7)
     assert relative_error(noise, shifted.measure("noise")) < 1e-6
+
+
+@pytest.mark.parametrize(("amplitude", "omega"), [(1e-3, 1e-4), (1e-3, 1e-6), (0.1, 2e-5)])
+def test_a_slow_bias_has_the_mean_of_the_static_noise(amplitude, omega):
+    dot = tdlb.Junction([[0.3]], {"L": [[0.2]], "R": [[0.1]]})
+
+    def noise(bias):
+        return tdlb.Simulation(dot, {"L": bias}, beta=100).measure("noise").values
+
+    static = [noise(0.01 + amplitude * np.cos(x)) for x in np.pi * (np.arange(24) + 0.5) / 24]
+    slow = noise(wave("harmonic", amplitude=amplitude, omega=omega, offset=0.01))
+    assert relative_error(slow, np.mean(static, axis=0)) < 1e-6
+
+
+@pytest.mark.parametrize(("beta", "width"), [(1.0, 0.4), (8.0, 0.002)])
+def test_the_ladder_of_sidebands_and_the_sum_over_orders_agree(beta, width, monkeypatch):
+    bias = {
+        "L": wave("harmonic", amplitude=0.8, omega=0.3, offset=0.3),
+        "R": wave("harmonic", amplitude=0.4, omega=0.6, phase=1),
+    }
+    sim = tdlb.Simulation(random_junction(3, 2, "LRT", width), bias, beta=beta, tol=1e-8)
+    results = []
+    for warm in (0, np.inf):
+        monkeypatch.setattr(coherence, "_WARM", warm)
+        results.append(sim.measure("noise"))
+    assert relative_error(*results) < sim.tol
+
+
+def test_too_many_cold_sidebands_are_refused_before_any_integral(monkeypatch):
+    monkeypatch.setattr(quadrature, "cells", None)
+    bias = {"L": wave("harmonic", amplitude=1, omega=1e-4)}
+    with pytest.raises(ValueError, match="spans 20,.* sidebands, too many at this temperature"):
+        tdlb.Simulation(random_junction(0), bias, beta=np.inf).measure("noise")

@@ -58,7 +58,7 @@ class Modes:
         self.bright = int((~dark).sum())
         values = values.real[order] - 1j * widths
         self.energies, self.blur = centres + values, _BLUR * norms[order]
-        self._basis = basis[:, order]
+        self._basis, self._lost = basis[:, order], np.zeros(len(values))
         norm = self.norm if whole is None else max(self.norm, EPS * whole)
         self._vectors = _triangular_eigenvectors(centres, values, weights, norm)
         with np.errstate(all="ignore"):
@@ -72,6 +72,10 @@ class Modes:
         self.inward = np.split(inward, self._edges, axis=1)
         self.outward = np.split(outward, self._edges, axis=0)
         self.memo: dict[Any, Any] = {}  # results that outlive one simulation
+
+    def measured_from(self, energy: float) -> Array:
+        """ε − energy, with the digits that a refined level has beyond a float's."""
+        return (self.energies - energy) + self._lost
 
     def refined(self, energy: float, resolution: float) -> "Modes":
         """The same modes, with those beside `energy` placed to twice the precision.
@@ -104,18 +108,20 @@ class Modes:
         blur = inner.blur + (_BLUR * self.norm) ** 2 / min(gap, self.norm)
         # What is left within that of μ, a symmetry has put there.
         levels = np.where(np.abs(inner.energies.real) > blur, inner.energies.real, 0)
-        blur = np.where(levels, blur + np.abs(energy + levels - energy - levels), 0)
+        blur = np.where(levels, blur, 0)
         lit = np.arange(len(levels)) < inner.bright
 
         result = copy.copy(self)
         energies, blurs = self.energies.copy(), self.blur.copy()
+        lost = self._lost.copy()
+        lost[close] = levels - ((energy + levels) - energy)
         rights, lefts = self.right.copy(), self.left.copy()
         energies[close], blurs[close] = energy + levels + 1j * inner.energies.imag, blur
         rights[:, close], lefts[close] = basis @ inner.right, inner.left @ left
         inward[close] = lit[:, None] * (inner.left @ triangle @ inward[close])
         outward[:, close] = np.vstack(inner.outward)
         order = np.argsort(energies.imag == 0, kind="stable")
-        result.energies, result.blur = energies[order], blurs[order]
+        result.energies, result.blur, result._lost = energies[order], blurs[order], lost[order]
         result.right, result.left = rights[:, order], lefts[order]
         result.inward = np.split(inward[order], self._edges, axis=1)
         result.outward = np.split(outward[:, order], self._edges, axis=0)
@@ -204,6 +210,7 @@ class Device:
         self.couplings = list(couplings)
         self.total_width = float(sum(np.vdot(each, each).real for each in couplings))
         self.channels = sum(each.shape[1] for each in couplings)
+        self.lost = np.zeros(len(hamiltonian))  # what the diagonal lost as a quench was added
         self._quenched: Device | None = None
         self._modes: Modes | None = None
         self._lock = threading.Lock()
@@ -232,8 +239,17 @@ class Device:
     def quenched(self, quench: Array) -> "Device":
         """The device with H + u. The last one is kept, for sweeps that repeat a quench."""
         hamiltonian, last = self.hamiltonian + quench, self._quenched
-        if last is None or not np.array_equal(last.hamiltonian, hamiltonian):
-            last = self._quenched = Device(hamiltonian, self.couplings)
+        total, own, step = (
+            each.diagonal().real for each in (hamiltonian, self.hamiltonian, quench)
+        )
+        lost = (own - (total - (total - own))) + (step - (total - own))
+        if not (
+            last
+            and np.array_equal(last.hamiltonian, hamiltonian)
+            and np.array_equal(last.lost, lost)
+        ):
+            last = Device(hamiltonian, self.couplings)
+            last.lost, self._quenched = lost, last
         return last
 
     @cached_property

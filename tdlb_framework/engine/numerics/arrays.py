@@ -62,3 +62,14 @@ def precise_product(left: Array, right: Array) -> Array:
             added = total - before
             lost = lost + ((before - (total - added)) + (term - added))
     return total + lost
+
+
+def exact_phase(rate: float, times: Array) -> Array:
+    """e^{i rate t}, however large the product: the halves of the factors multiply exactly."""
+
+    def halves(value: Any) -> tuple[Any, Any]:
+        scaled = (2**27 + 1) * value
+        head = scaled - (scaled - value)
+        return head, value - head
+
+    return np.prod([np.exp(1j * a * b) for a in halves(rate) for b in halves(times)], axis=0)

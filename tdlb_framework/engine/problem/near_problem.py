@@ -126,11 +126,15 @@ class NearProblem:
         return 1 + np.log(walls.distance / walls.width) / np.pi, tail
 
     def _released(self) -> float:
-        """The error in ρ from what a wall shared with the leads before the quench moved it."""
-        if not (self.old and self.lowered):
-            return 0.0
-        logarithm, tail = self._static_error(self.old)
-        return self._misfilled + tail + logarithm * sum(map(size, self._through_leads(self.old)))
+        """The error in ρ from what a wall shares with the leads as the quench moves it."""
+        error = self._misfilled
+        if self.old and self.lowered:
+            logarithm, tail = self._static_error(self.old)
+            error += tail + logarithm * sum(map(size, self._through_leads(self.old)))
+        if self.new and self.raised:
+            logarithm, tail = self._static_error(self.new)
+            error += 2 * logarithm * tail
+        return error
 
     def entry_errors(self, rows: Array, columns: Array, rung: bool, static: bool) -> Array:
         """The error in entries of ρ. `rung` says that the ringing is restored, and `static` that
@@ -141,8 +145,7 @@ class NearProblem:
             logarithm, tail = self._static_error(walls) if static else (self._response, 0.0)
             amplitudes = [logarithm * each for each in self._through_leads(walls)]
             if walls is self.new:
-                lag = self._reach / walls.distance
-                amplitudes += [*self._driven, self.ringing * (lag * size(walls.own) if rung else 1)]
+                amplitudes += [*self._driven, self._unrestored(walls, rung)]
             outer = np.sum([np.linalg.norm(walls.far @ each, axis=1) for each in amplitudes], 0)
             near, far = (np.linalg.norm(q, axis=1) for q in (walls.near, walls.far))
             error += outer[rows] * near[columns] + near[rows] * outer[columns]
@@ -157,11 +160,19 @@ class NearProblem:
             error += sum(size(dagger(each) @ self.ringing) for each in self._through_leads(walls))
         return error + (self._rate * self.stop if self._rate else 0.0)
 
-    def _trace_error(self, walls: Walls, matrix: Array) -> float:
+    def _unrestored(self, walls: Walls, rung: bool) -> Array:
+        """The ringing; once `rung`, what the contacts have changed of it in the meantime."""
+        return self.ringing * (size(walls.own) if rung and self.raised else 1)
+
+    def _trace_error(self, walls: Walls, matrix: Array, rung: bool) -> float:
         """That of Tr[matrix ρ] from Y."""
         across = dagger(walls.far) @ matrix @ walls.near @ dagger(walls.near)
         amplitudes = [self._response * each for each in self._through_leads(walls)]
-        return 2 * size(across) * sum(map(size, [*amplitudes, *self._driven, self.ringing]))
+        return (
+            2
+            * size(across)
+            * sum(map(size, [*amplitudes, *self._driven, self._unrestored(walls, rung)]))
+        )
 
     def error(self, quantity: Quantity, rung: bool) -> float:
         """The error in a quantity at any time, but for that of `displacement`."""
@@ -172,22 +183,26 @@ class NearProblem:
         if walls is None:
             return error
         if not isinstance(quantity, Currents):
-            error += max(self._trace_error(walls, each) for each in quantity.matrices)
+            error += max(self._trace_error(walls, each, rung) for each in quantity.matrices)
             return error + quantity.gain * self._uniform(walls, False)
         near, far = walls.near_coupling, walls.far_coupling
         window = self.problem.device.channels * self._disturbance
         flow = 4 * self._rate + size(walls.crossing) * window
         flow += self._contact_error(walls) * min(window, self.problem.device.total_width)
-        flow += 2 * size(near @ dagger(far) @ self.ringing)
+        flow += 2 * size(near @ dagger(far) @ self._unrestored(walls, rung))
         error += quantity.norm * flow
         if quantity.operator is not None and not quantity.conserved:
             across = dagger(walls.far) @ quantity.operator @ walls.near
             turned = size(near @ dagger(far) @ across) + quantity.norm * size(
                 near @ walls.own
             ) * size(near)
-            error += 2 * self._response * turned
+            error += 2 * self._response * turned + 2 * size(far) * size(far) * size(across) * (
+                not rung
+            ) * size(self.ringing)
         for matrix in quantity.exchange.values():
-            error += self._trace_error(walls, matrix) + size(matrix) * self._contact_error(walls)
+            error += self._trace_error(walls, matrix, rung) + size(matrix) * self._contact_error(
+                walls
+            )
         return error
 
     def displacement(self, times: Array) -> Array:

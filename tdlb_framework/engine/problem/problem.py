@@ -157,7 +157,7 @@ class Problem:
 
     def _from_mu(self, modes: Modes) -> Array:
         """ε − μ. A dark mode at μ to rounding is half filled, also at zero temperature."""
-        energies = modes.energies - self.mu
+        energies = modes.measured_from(self.mu)
         energies[(np.abs(energies) < 16 * EPS * modes.norm) & (energies.imag == 0)] = 0
         return energies
 

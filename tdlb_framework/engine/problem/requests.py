@@ -130,13 +130,14 @@ def late_error(problem: Problem, request: InTime, modes: Modes) -> float:
     After a quench they beat against each other. Under a bias they fill up to an edge of it.
     """
     time = np.inf if request.steady else max(float(request.times[-1]), 0.0)
-    if time * modes.blur.max() < 1e-13:
+    blur = np.maximum(modes.blur, EPS * np.abs(modes.energies))
+    if time * blur.max() < 1e-13:
         return 0.0
     widths = -modes.energies.imag
     if problem.quench:
-        return min(1.0, float(np.max(modes.blur / (widths + 1 / time))))
+        return min(1.0, float(np.max(blur / (widths + 1 / time))))
     edges = [each.values(np.array([time]))[0] for each in problem.signals if each.period == 0]
     distances = np.abs(modes.energies[:, None] - problem.mu - np.append(edges, 0.0)).min(axis=1)
     distances += np.pi / problem.fermi.beta + 1 / time
     filled = np.minimum(1, widths * time) * np.minimum(1, problem.amplitude / distances)
-    return float(np.max(filled * modes.blur / distances))
+    return float(np.max(filled * blur / distances))

@@ -56,7 +56,7 @@ def plan(leads: Occupations, accuracy: float) -> list[Callable[[Amplitudes], Arr
 
 def _resolved(amplitudes: Amplitudes) -> Array:
     """The poles of S. A resonance as narrow as its rounding is not coherent with any other."""
-    poles = resonances(amplitudes.bases) - amplitudes.mu
+    poles = resonances(amplitudes.bases, amplitudes.mu)
     return poles.real + 1j * np.minimum(poles.imag, -16 * EPS * np.abs(poles))
 
 

@@ -90,7 +90,7 @@ def _table(modes: Modes, fermi: Fermi, mu: float, band: Sidebands, power: int) -
     margin = 4 if band.omega else 0
     first = band.first - margin
     shifts = band.mean + band.omega * np.arange(first, last + margin)
-    energies, thermal = modes.energies[: modes.bright] - mu, np.pi / fermi.beta
+    energies, thermal = modes.measured_from(mu)[: modes.bright], np.pi / fermi.beta
     table = np.empty((len(shifts), len(modes.inward), len(modes.inward) + 2))
     for part in blocks(len(shifts), modes.bright, 2**14):
         shift = shifts[part, None]
@@ -105,7 +105,7 @@ def _table(modes: Modes, fermi: Fermi, mu: float, band: Sidebands, power: int) -
 
 def _thermal(modes: Modes, fermi: Fermi, other: Fermi, mu: float, power: int) -> Array:
     """The `_sums` for a lead that has `fermi` in place of `other`, as (γ, α + 2)."""
-    energies = modes.energies[: modes.bright] - mu
+    energies = modes.measured_from(mu)[: modes.bright]
     halves = [each.half(energies) - each.constant for each in (fermi, other)]
     slope = 1 / (np.abs(energies) + np.pi / max(fermi.beta, other.beta))
     sizes = np.abs(halves).sum(axis=0) + abs(fermi.constant) + abs(other.constant)
@@ -121,7 +121,7 @@ def _sums(
     2π ΔF against the level, and `sizes` are those of the terms of ΔF, if they cancel.
     """
     weights, errors = _weights(modes)
-    leads, factors = len(weights), (modes.energies[: modes.bright] - mu) ** power
+    leads, factors = len(weights), (modes.measured_from(mu)[: modes.bright]) ** power
     result = np.empty((len(change), leads, leads + 2))
     sums = ((change * factors) @ weights.reshape(leads * leads, -1).T).imag
     result[:, :, :-2] = sums.reshape(-1, leads, leads)

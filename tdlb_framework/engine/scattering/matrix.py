@@ -18,9 +18,9 @@ def membership(bases: Sequence[Basis]) -> Array:
     return np.repeat(np.eye(len(ranks)), ranks, axis=1)
 
 
-def resonances(bases: Sequence[Basis]) -> Array:
-    """The poles of S."""
-    return np.concatenate([basis.modes.energies[: basis.modes.bright] for basis in bases])
+def resonances(bases: Sequence[Basis], mu: float) -> Array:
+    """The poles of S, measured from μ."""
+    return np.concatenate([b.modes.measured_from(mu)[: b.modes.bright] for b in bases])
 
 
 def strengths(modes: Modes) -> tuple[Array, Array]:
@@ -78,7 +78,7 @@ class Amplitudes:
         return np.sqrt(self.member @ (matrices.real**2 + matrices.imag**2) @ self.member.T)
 
     def _gaps(self, modes: Modes, anchors: Array, offsets: Array) -> Array:
-        gaps = anchors[:, None] - (modes.energies[: modes.bright] - self.mu)
+        gaps = anchors[:, None] - modes.measured_from(self.mu)[: modes.bright]
         gaps += offsets[:, None]
         return gaps
 
@@ -139,18 +139,23 @@ def transmission(
     member = membership(bases)
     result, errors = np.empty((2, len(energies), len(member), len(member)))
 
-    def fill(part: slice, bases: Sequence[Basis]) -> None:
-        amplitudes = Amplitudes(problem, bases, 0.0, accuracy)
-        values, error = amplitudes.with_errors(energies[part], 0 * energies[part])
+    def fill(part: slice, bases: Sequence[Basis], origin: float) -> None:
+        amplitudes = Amplitudes(problem, bases, origin, accuracy)
+        values, error = amplitudes.with_errors(energies[part] - origin, 0 * energies[part])
         norms = amplitudes.norms(np.eye(member.shape[1]) - 1j * values)
         result[part], errors[part] = norms**2, error * (2 * norms + error)
 
     for part in blocks(len(energies), member.shape[1] ** 2):
-        fill(part, bases)
+        fill(part, bases, 0.0)
     # On a narrow resonance, the rounding of its level is what counts.
-    for k in np.flatnonzero(errors.max(axis=(1, 2)) > max(100 * accuracy, 1e-10)):
+    for k in np.flatnonzero((errors > max(100 * accuracy, 1e-10) * result).any(axis=(1, 2))):
         sharp = [basis.modes.refined(float(energies[k]), 0.0) for basis in bases]
-        fill(slice(k, k + 1), [Basis(b.weight, m, m) for b, m in zip(bases, sharp, strict=True)])
+        if sharp[0] is not bases[0].modes:
+            fill(
+                slice(k, k + 1),
+                [Basis(b.weight, m, m) for b, m in zip(bases, sharp, strict=True)],
+                energies[k],
+            )
     return result, min(float(errors.max(initial=0)), member.shape[1])
 
 

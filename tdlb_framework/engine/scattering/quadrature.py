@@ -48,7 +48,7 @@ def integrate(
     steps, temperature = leads.poles(), leads.temperature
     exposure = [_exposure(basis.modes, leads.mu, steps) for basis in bases]
     amplitudes = Amplitudes(problem, bases, leads.mu, 0.0, exposure)
-    poles = np.append(resonances(bases) - leads.mu, steps)
+    poles = np.append(resonances(bases, leads.mu), steps)
     low, high, tails = min(steps.real.min(), 0.0), max(steps.real.max(), 0.0), _TAILS[0]
     numbers = amplitudes.member.size * problem.device.channels
     numbers += sum(len(band.amplitudes) for band in leads.bands)
@@ -85,7 +85,7 @@ def integrate(
 
 def _exposure(modes: Modes, mu: float, steps: Array) -> Array:
     """How much of a resonance's shift survives the integral: none where the fillings are flat."""
-    energies = modes.energies[: modes.bright] - mu
+    energies = modes.measured_from(mu)[: modes.bright]
     widths, result = -energies.imag, np.empty(modes.bright)
     for part in blocks(modes.bright, len(steps)):
         distances = np.abs(energies[part, None].conj() - steps)
