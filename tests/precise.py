@@ -138,6 +138,15 @@ class Chain:
     def transmission(self, energy):
         return float(self.product / abs(self._det(mp.mpf(energy))[0]) ** 2)
 
+    def warm_current(self, voltage, beta):
+        lower = len(self.poles) // 2
+        steps = [
+            mp.digamma(0.5 + 0.5j * beta * (each - voltage) / mp.pi)
+            - mp.digamma(0.5 + 0.5j * beta * each / mp.pi)
+            for each in self.poles[:lower]
+        ]
+        return float(2 * (self.residues[:lower] @ steps).real / mp.pi)
+
     def current_and_noise(self, voltage):
         """With spin, for a window from 0 to `voltage`."""
         poles, residues = self.poles, self.residues

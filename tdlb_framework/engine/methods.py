@@ -26,7 +26,7 @@ from .problem.requests import (
 from .scattering import method as scattering
 from .signals.sidebands import SlowlyDecaying
 
-# The radians through which a wall may be followed step by step: some seconds of work.
+# The radians through which the site basis may follow a wall: some seconds of work.
 _AFFORDABLE = 3e4
 # A first accuracy is this much finer than the error that may be left.
 _MARGIN = 25
@@ -87,7 +87,7 @@ def _in_time(problem: Problem, request: Request, accuracy: float) -> Estimate:
     if stop == np.inf:
         stop = (problem.cycle or (0.0, 0.0))[1]
     height = max(np.ptp(d.hamiltonian.diagonal().real) for d in (problem.initial, problem.device))
-    if height * stop > _AFFORDABLE:
+    if in_sites and height * stop > _AFFORDABLE:
         return estimate
     kept = method(problem, request, accuracy)
     return kept if kept.rounding < estimate.rounding else estimate

@@ -187,5 +187,5 @@ def test_the_ladder_of_sidebands_and_the_sum_over_orders_agree(beta, width, monk
 def test_too_many_cold_sidebands_are_refused_before_any_integral(monkeypatch):
     monkeypatch.setattr(quadrature, "cells", None)
     bias = {"L": wave("harmonic", amplitude=1, omega=1e-4)}
-    with pytest.raises(ValueError, match="spans 20,.* sidebands, too many at this temperature"):
+    with pytest.raises(ValueError, match=r"spans 20,.* sidebands, too many at this temperature"):
         tdlb.Simulation(random_junction(0), bias, beta=np.inf).measure("noise")

@@ -13,7 +13,7 @@ from tdlb_framework.engine.numerics.fermi import Exact
 from tdlb_framework.engine.problem.problem import Reservoir
 from tdlb_framework.engine.problem.quantities import Currents, Elements
 from tdlb_framework.engine.problem.requests import EnergyFlow, InTime, Mean, Noise
-from tdlb_framework.simulation import accuracy, reduction
+from tdlb_framework.simulation import accuracy
 
 wave = tdlb.waveform
 
@@ -24,7 +24,10 @@ class Leads:
     def __init__(self, junction, bias, fillings, tol=1e-8, **options):
         sim = tdlb.Simulation(junction, bias, **{"beta": 7.0, **options})
         own = [Reservoir(mu, Exact(beta)) for mu, beta in fillings]
-        self.problem, self.tol = replace(reduction.reduced(sim), reservoirs=own), tol
+        self.problem, self.tol = (
+            replace(sim.solver._refinement.first(np.inf).problem, reservoirs=own),
+            tol,
+        )
 
     def solve(self, request):
         estimate = accuracy.converge(self.problem, request, self.tol, 0.02 * self.tol)

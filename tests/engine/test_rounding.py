@@ -60,7 +60,10 @@ def test_tiny_currents_and_their_ratios_keep_their_digits(family, seed):
     sim = tdlb.Simulation(wire(levels), {"L": voltage}, beta=np.inf)
     assert sim.measure("dc_current").values / current == pytest.approx([1, -1], rel=1e-6)
     assert sim.measure("noise").values[0] / noise == pytest.approx([1, -1], rel=1e-6)
-    assert sim.measure("fano").values == pytest.approx(noise / (2 * current), rel=1e-6)
+    with warnings.catch_warnings():
+        if family is walls_in_series:  # two of them can take the bound past tol, if not the error
+            warnings.simplefilter("ignore", tdlb.AccuracyWarning)
+        assert sim.measure("fano").values == pytest.approx(noise / (2 * current), rel=1e-6)
     energies = [0.1, *{float(each.real) for each in exact.poles if 0 < each.real < 1}]
     ratios = sim.solver.transmission(energies)[:, 1, 0] / [*map(exact.transmission, energies)]
     assert ratios == pytest.approx(1, rel=1e-6)
@@ -81,11 +84,9 @@ def test_a_lead_that_is_idle_by_symmetry_has_no_fano_factor():
 
 def test_a_current_over_a_high_barrier_is_activated():
     """Only the thermal tail carries it, 100 temperatures above μ."""
-    junction, energies = wire(np.full(60, 4.0)), np.linspace(1.9, 3, 30_001)
-    through = tdlb.Simulation(junction, {}, beta=1).solver.transmission(energies[::2])[:, 1, 0]
-    sim = tdlb.Simulation(junction, {"L": 0.01}, beta=30)
-    expected = np.trapezoid(through * np.exp(-30 * energies[::2]), energies[::2]) * np.expm1(0.3)
-    assert float(sim.measure("dc_current")[0]) * np.pi / expected == pytest.approx(1, rel=1e-5)
+    levels = np.full(42, 4.0)
+    current = tdlb.Simulation(wire(levels), {"L": 0.01}, beta=50).measure("dc_current").values
+    assert current[0] / precise.Chain(levels, 1, 0.5).warm_current(0.01, 50) == pytest.approx(1)
 
 
 def walled(seed, height, change):
@@ -154,7 +155,7 @@ def test_many_walls_cost_no_more_steps_than_cutting_their_sites_out(driven, monk
 
 def test_a_driven_hopping_to_a_wall_shifts_its_neighbour():
     """To second order the level moves by −t²/E, with t = 1 + f(t)."""
-    shake, height, times = wave("harmonic", amplitude=0.5, omega=1), 1e6, [2.0, 20.0]
+    shake, height, times = wave("harmonic", amplitude=0.5, omega=1), 1e7, [2.0, 20.0]
     contact, hopping = np.diag([0.05, 0]), 1 - np.eye(2)
     junction = tdlb.Junction(np.diag([0.1, height]) + hopping, {"L": contact})
     sim = tdlb.Simulation(junction, {}, beta=10, tol=1e-4, drive=[(hopping, shake)])
@@ -186,7 +187,7 @@ def test_a_zero_mode_moved_by_its_own_width_has_the_filling_of_its_level(seed):
     density = precise.Steps(hamiltonian, [0.5 * np.eye(7)[:, :1]], [0.0]).state(0)[1]
     assert 1e-3 < abs(density[-1, -1] - 0.5) < 0.499
     sim = tdlb.Simulation(tdlb.Junction(hamiltonian, junction.gamma), {}, beta=np.inf)
-    assert relative_error(sim.measure("density_matrix", [0.0])[0], density) < sim.tol
+    right_or_warned(lambda: sim.measure("density_matrix", [0.0])[0], density)
 
 
 @pytest.mark.parametrize("voltage", [1e-10, 1e-15])

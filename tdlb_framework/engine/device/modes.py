@@ -1,6 +1,5 @@
 """The eigenmodes of H_eff = H − (i/2) Σ_α W_α W_α†, dark and defective ones included."""
 
-import copy
 import threading
 from collections.abc import Sequence
 from functools import cached_property
@@ -8,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..numerics.arrays import EPS, Array, dagger, precise_product
+from ..numerics.arrays import EPS, Array, dagger
 from ..numerics.schur import schur
 from .site_groups import coupling_norm, decouple, group_labels
 from .weak_coupling import schur_basis
@@ -16,9 +15,7 @@ from .weak_coupling import schur_basis
 # A mode narrower than this share of ‖H_eff‖ is dark: its coupling is rounding noise.
 DARK = 1e-26
 # The error of a level from the Schur decomposition, as a share of ‖H_eff‖.
-_BLUR = 4 * EPS
-# Beyond this share of ‖H_eff‖ from μ, that error moves a filling by less than 1e-10.
-_CLOSE = 1e-5
+BLUR = 4 * EPS
 # Level shifts, in units of the level width, from which a defective junction is interpolated.
 _SHIFTS = 0.02 * np.cos(np.pi * (np.arange(6) + 0.5) / 6)
 
@@ -38,6 +35,9 @@ class Modes:
     condition : the largest ‖R_j‖ ‖L_j‖; rounding errors grow with its square
     norm : ‖H_eff‖ without its walls, which are groups of sites far out in energy
     blur : (N,) the rounding error of each Re ε
+    mixing : (N,) rounding mixes two modes as an entry √(mixing_j mixing_k) of H would
+    faintest : (N,) the most that a dark mode's width may be
+    lost : (N,) what a refined level has beyond the digits of `energies`
     """
 
     def __init__(
@@ -57,8 +57,9 @@ class Modes:
 
         self.bright = int((~dark).sum())
         values = values.real[order] - 1j * widths
-        self.energies, self.blur = centres + values, _BLUR * norms[order]
-        self._basis, self._lost = basis[:, order], np.zeros(len(values))
+        self.energies, self.blur = centres + values, BLUR * norms[order]
+        self.mixing, self.faintest = self.blur, np.full(len(values), 2 * DARK * self.norm)
+        self._basis, self.lost = basis[:, order], np.zeros(len(values))
         norm = self.norm if whole is None else max(self.norm, EPS * whole)
         self._vectors = _triangular_eigenvectors(centres, values, weights, norm)
         with np.errstate(all="ignore"):
@@ -68,66 +69,14 @@ class Modes:
             strength = np.linalg.norm(inward, axis=1) * np.linalg.norm(outward, axis=0)
             condition = np.max(strength[: self.bright] / (2 * widths[: self.bright]), initial=1)
         self.condition = float(condition) if condition < 1e100 else 1e100
-        self._edges = np.cumsum([each.shape[1] for each in couplings])[:-1]
-        self.inward = np.split(inward, self._edges, axis=1)
-        self.outward = np.split(outward, self._edges, axis=0)
+        edges = np.cumsum([each.shape[1] for each in couplings])[:-1]
+        self.inward = np.split(inward, edges, axis=1)
+        self.outward = np.split(outward, edges, axis=0)
         self.memo: dict[Any, Any] = {}  # results that outlive one simulation
 
     def measured_from(self, energy: float) -> Array:
         """ε − energy, with the digits that a refined level has beyond a float's."""
-        return (self.energies - energy) + self._lost
-
-    def refined(self, energy: float, resolution: float) -> "Modes":
-        """The same modes, with those beside `energy` placed to twice the precision.
-
-        At a temperature `resolution` near zero, a narrow mode at μ would otherwise be filled
-        by the rounding of its level. L (H_eff − μ) R over such modes has errors of second
-        order in those of L and R, and is diagonalised in its turn.
-        """
-        if resolution >= _CLOSE * self.norm:
-            return self
-        last = self.memo.get("refined")
-        if last is None or last[0] != energy:
-            modes = self
-            for radius in (_CLOSE * self.norm, _CLOSE**2 * self.norm):
-                if (close := np.abs(modes.energies - energy) < radius).any():
-                    modes = modes._refine(energy, close)
-            last = self.memo["refined"] = energy, None if modes is self else modes
-        return last[1] or self
-
-    def _refine(self, energy: float, close: Array) -> "Modes":
-        basis, triangle = np.linalg.qr(self.right[:, close])
-        inward, outward = np.hstack(self.inward), np.vstack(self.outward)
-        left, weights = triangle @ self.left[close], dagger(basis) @ self.coupling
-        shifted = np.hstack([self.hamiltonian, -energy * np.eye(len(basis))])
-        block = left @ precise_product(shifted, np.vstack([basis, basis]))
-        block -= 0.5j * (left @ self.coupling) @ dagger(weights)
-        inner = Modes((block + dagger(block)) / 2, np.split(weights, self._edges, 1), self.norm)
-
-        gap = np.abs(self.energies[~close] - energy).min(initial=self.norm)
-        blur = inner.blur + (_BLUR * self.norm) ** 2 / min(gap, self.norm)
-        # What is left within that of μ, a symmetry has put there.
-        levels = np.where(np.abs(inner.energies.real) > blur, inner.energies.real, 0)
-        blur = np.where(levels, blur, 0)
-        lit = np.arange(len(levels)) < inner.bright
-
-        result = copy.copy(self)
-        energies, blurs = self.energies.copy(), self.blur.copy()
-        lost = self._lost.copy()
-        lost[close] = levels - ((energy + levels) - energy)
-        rights, lefts = self.right.copy(), self.left.copy()
-        energies[close], blurs[close] = energy + levels + 1j * inner.energies.imag, blur
-        rights[:, close], lefts[close] = basis @ inner.right, inner.left @ left
-        inward[close] = lit[:, None] * (inner.left @ triangle @ inward[close])
-        outward[:, close] = np.vstack(inner.outward)
-        order = np.argsort(energies.imag == 0, kind="stable")
-        result.energies, result.blur, result._lost = energies[order], blurs[order], lost[order]
-        result.right, result.left = rights[:, order], lefts[order]
-        result.inward = np.split(inward[order], self._edges, axis=1)
-        result.outward = np.split(outward[:, order], self._edges, axis=0)
-        result.bright, result.memo = int(np.count_nonzero(energies.imag)), {}
-        result.condition = max(self.condition, inner.condition)
-        return result
+        return (self.energies - energy) + self.lost
 
     @cached_property
     def right(self) -> Array:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..device.modes import Device, Modes
+from ..device.refinement import refined
 from ..numerics.arrays import EPS, Array, dagger
 from ..numerics.fermi import Fermi
 from ..signals.signal import Signal, common_period
@@ -131,15 +132,17 @@ class Problem:
         return near if 2 * max(basis.condition for basis in near) < own.condition else [own]
 
     def _basis(self, weight: float, modes: Modes, initial: Modes) -> Basis:
-        after = self._filled(modes)
-        return Basis(weight, after, after if initial is modes else self._filled(initial))
+        after = self.filled(modes)
+        return Basis(weight, after, after if initial is modes else self.filled(initial))
 
-    def _filled(self, modes: Modes) -> Modes:
+    def filled(self, modes: Modes) -> Modes:
         """The modes as this problem fills them: sharp at μ, and fed by the sources alone.
 
         The share Π that some leads have in them solves i(H_eff Π − Π H_eff†) = Σ Γ_α.
         """
-        modes = modes.refined(self.mu, 1 / self.fermi.beta)
+        if "share" in modes.memo:
+            return modes
+        modes = refined(modes, self.mu, 1 / self.fermi.beta)
         if self.sources is None:
             return modes
         leads, dark, size = self.sources.leads, self.sources.dark, modes.bright
@@ -167,6 +170,7 @@ class Problem:
 
     def half_density(self, modes: Modes) -> Array:
         """X = F(H_eff), times the share of the sources if there are any, of shape (N, N)."""
+        modes = self.filled(modes)
         half = (modes.right * self.equilibrium(modes)) @ modes.left
         return half if self.sources is None else half @ modes.memo["share"]
 

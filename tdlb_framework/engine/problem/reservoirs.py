@@ -60,11 +60,17 @@ def solve(
         window = problem.device.channels * (problem.amplitude + problem.imbalance)
         scale = min(request.quantity.gain, request.quantity.norm * window) or scale
     elif others:
-        # A barely coupled mode is filled by the ratio of couplings that are mostly rounding.
-        modes = problem.initial.modes
-        narrowest = -modes.energies[: modes.bright].imag.max(initial=-np.inf)
-        rounding += 4 * EPS * scale * np.sqrt(problem.initial.total_width / narrowest)
+        rounding += scale * _sharing_error(problem)
     return Estimate(values, sum(each.truncation for each in estimates), rounding, scale)
+
+
+def _sharing_error(problem: Problem) -> float:
+    """A barely coupled mode is filled in the ratio of couplings that are mostly rounding."""
+    modes = problem.initial.modes
+    energies = modes.energies[: modes.bright]
+    fillings = [2 * each.fermi.half(energies - each.mu).real for each in problem.fillings]
+    errors = np.ptp(fillings, axis=0) * np.sqrt(problem.initial.total_width / -energies.imag)
+    return 4 * EPS * float(errors.max(initial=0))
 
 
 def _half_filled(problem: Problem, request: InTime | Mean) -> Array | float:

@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from ..device.modes import DARK, Modes
+from ..device.modes import Modes
 from ..numerics.arrays import EPS, Array, blocks, dagger
 from ..numerics.fermi import Exact, Fermi
 from ..problem.problem import Basis, Problem
@@ -129,8 +129,7 @@ def _sums(
     shifts = np.abs(weights).max(axis=1).T * modes.blur[: modes.bright, None] / (2 * np.pi)
     result[:, :, -1] = np.abs((change if sizes is None else sizes) * factors) @ errors
     result[:, :, -1] += (slope * np.abs(factors) + power * 2 * np.pi * np.abs(change)) @ shifts
-    dark = len(modes.energies) - modes.bright  # they may still carry this much
-    result[:, :, -1] += 2 * DARK * dark * modes.norm ** (1 + power)
+    result[:, :, -1] += modes.faintest[modes.bright :].sum() * modes.norm**power
     return result
 
 
@@ -146,7 +145,7 @@ def _weights(modes: Modes) -> tuple[Array, Array]:
         weights = np.zeros((leads, leads, size), complex)
         sizes, mixed = np.zeros((2, size, leads))
         leaving, entering = strengths(modes)
-        blur = np.maximum(modes.blur[:size], 4 * EPS * modes.norm)
+        blur = modes.mixing[:size]
         for rows in blocks(size, size, 2**18):
             inverse = 1 / (energies[rows, None] - energies.conj())
             exits = [out[:, :size][:, rows].T @ out[:, :size].conj() for out in modes.outward]

@@ -7,9 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from ..device.modes import Modes
+from ..device.refinement import recoupled, refined
 from ..numerics.arrays import EPS, Array, blocks, dagger
 from ..problem.problem import Basis, Problem
 from .site_basis import site_amplitudes
+
+# Further than this share of ‖H_eff‖ from a pole, elimination in the site basis keeps ten digits.
+_BESIDE = 1e-5
 
 
 def membership(bases: Sequence[Basis]) -> Array:
@@ -59,12 +63,18 @@ class Amplitudes:
             return self.with_errors(anchors, offsets)[0]
         return self._over_modes(anchors, offsets)
 
-    def with_errors(self, anchors: Array, offsets: Array) -> tuple[Array, Array]:
-        """t, and the error in the norm of each of its blocks, as (energies, lead, source)."""
+    def with_errors(
+        self, anchors: Array, offsets: Array, harmless: Array | float = 0.0
+    ) -> tuple[Array, Array]:
+        """t, and the error in the norm of each of its blocks, as (energies, lead, source).
+
+        An error in |t|² below `harmless` is left as it is.
+        """
         values, errors = self._over_modes(anchors, offsets), self._errors(anchors, offsets)
         if self.accuracy:
-            doubtful = errors > self.accuracy * self.norms(values)
-            chosen = np.flatnonzero(doubtful.any(axis=(1, 2)))
+            norms = self.norms(values)
+            doubtful = (errors > self.accuracy * norms) * errors * (2 * norms + errors)
+            chosen = np.flatnonzero(doubtful.max(axis=(1, 2), initial=0) > harmless)
             energies = self.mu + anchors[chosen] + offsets[chosen]
             solved, bounds = site_amplitudes(self.problem.device, energies)
             bounds = self.norms(bounds)
@@ -112,7 +122,7 @@ class Amplitudes:
                 size, len(total.T) ** 2
             )
             shifts = modes.blur[:size] * (self.exposure[index] if self.exposure else 1)
-            blur = np.maximum(modes.blur[:size], 4 * EPS * modes.norm)
+            blur = modes.mixing[:size]
             for part in blocks(len(anchors) if size else 0, size):
                 inverse = 1 / np.abs(self._gaps(modes, anchors[part], offsets[part]))
                 own = ((shifts * inverse + 4 * EPS) * inverse) @ residues
@@ -147,15 +157,17 @@ def transmission(
 
     for part in blocks(len(energies), member.shape[1] ** 2):
         fill(part, bases, 0.0)
+    levels = bases[0].modes.energies
     # On a narrow resonance, the rounding of its level is what counts.
     for k in np.flatnonzero((errors > max(100 * accuracy, 1e-10) * result).any(axis=(1, 2))):
-        sharp = [basis.modes.refined(float(energies[k]), 0.0) for basis in bases]
-        if sharp[0] is not bases[0].modes:
-            fill(
-                slice(k, k + 1),
-                [Basis(b.weight, m, m) for b, m in zip(bases, sharp, strict=True)],
-                energies[k],
-            )
+        if np.abs(levels - energies[k]).min() > _BESIDE * bases[0].modes.norm:
+            continue
+        sharp = [refined(recoupled(b.modes), float(energies[k])) for b in bases]
+        fill(
+            slice(k, k + 1),
+            [Basis(b.weight, m, m) for b, m in zip(bases, sharp, strict=True)],
+            energies[k],
+        )
     return result, min(float(errors.max(initial=0)), member.shape[1])
 
 

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..device.modes import DARK, Modes
+from ..device.modes import Modes
+from ..device.refinement import recoupled
 from ..numerics.arrays import Array, blocks
 from ..numerics.gauss_rules import gauss
 from ..problem.problem import Basis, Problem
@@ -44,43 +45,56 @@ def integrate(
     """The integral, and the amplitudes that it took.
 
     Below `floor` an error is of no concern. With None, each lead is held to its own size.
+    While rounding is too large, first the narrow modes are refined, and then the site basis used.
     """
-    steps, temperature = leads.poles(), leads.temperature
-    exposure = [_exposure(basis.modes, leads.mu, steps) for basis in bases]
-    amplitudes = Amplitudes(problem, bases, leads.mu, 0.0, exposure)
-    poles = np.append(resonances(bases, leads.mu), steps)
-    low, high, tails = min(steps.real.min(), 0.0), max(steps.real.max(), 0.0), _TAILS[0]
-    numbers = amplitudes.member.size * problem.device.channels
-    numbers += sum(len(band.amplitudes) for band in leads.bands)
+    tails, sharp, direct, harmless = _TAILS[0], False, 0.0, 0.0
     while True:
-        # An exponential tail has no pole nearby, and must be cut by hand.
-        cuts = temperature * np.linspace(0, tails, tails // 5 + 1)[1:]
-        edges = np.concatenate([low - cuts, high + cuts])
-        anchors, offsets, weights = rule(*cells(edges, poles), order(accuracy))
-        parts = [
-            terms(
-                anchors[p], offsets[p], weights[p], *amplitudes.with_errors(anchors[p], offsets[p])
-            )
-            for p in list(blocks(len(anchors), numbers, 2**17)) or [slice(0)]
-        ]
-        total = Sum(*(np.sum(each, axis=0) for each in zip(*parts, strict=True)))
-        wanted = accuracy * (total.sizes if floor is None else total.sizes.max())
-        if floor and len(anchors) * len(problem.device.hamiltonian) > _CHEAP:
+        exposure = [_exposure(basis.modes, leads.mu, leads.poles()) for basis in bases]
+        amplitudes = Amplitudes(problem, bases, leads.mu, direct, exposure)
+        total, nodes = _integral(amplitudes, leads, terms, accuracy, tails, harmless)
+        wanted = accuracy * (total.sizes if floor is None else total.sizes.max(keepdims=True))
+        if floor and nodes * len(problem.device.hamiltonian) > _CHEAP:
             wanted = np.maximum(wanted, floor)
-        beyond = problem.device.channels * temperature * math.exp(-tails)
-        if not amplitudes.accuracy and np.any(total.errors > 10 * wanted):
-            amplitudes.accuracy = accuracy
+        beyond = problem.device.channels * leads.temperature * math.exp(-tails)
+        rough = np.any(total.errors > 10 * wanted)
+        if rough and not sharp:
+            sharp, bases = True, [replace(each, modes=recoupled(each.modes)) for each in bases]
+        elif rough and not direct:
+            # A size that is itself rounding says nothing of the error that may stay.
+            direct, harmless = (
+                accuracy,
+                wanted.min() * (wanted.min() > accuracy * total.errors.max()),
+            )
         elif tails < _TAILS[1] and np.any((beyond > wanted) & (wanted > 0)):
             tails = _TAILS[1]
         else:
-            break
-    # A mode may count as dark and still carry this much.
-    modes = bases[0].modes
-    dark = modes.energies[modes.bright :].real - leads.mu
-    if len(dark):
-        filled, empty = (leads.filled(dark, 0 * dark, sign).max(axis=1) for sign in (1, -1))
-        total.errors += 2 * DARK * modes.norm * float(filled @ empty)
-    return total, amplitudes
+            return total, amplitudes
+
+
+def _integral(
+    amplitudes: Amplitudes, leads: Occupations, terms: Terms, accuracy: float, tails: int,
+    harmless: float,
+) -> tuple[Sum, int]:  # fmt: skip
+    """The sum of the terms, to so many temperatures beyond the steps; and its number of nodes."""
+    steps, member = leads.poles(), amplitudes.member
+    # An exponential tail has no pole nearby, and must be cut by hand.
+    cuts = leads.temperature * np.linspace(0, tails, tails // 5 + 1)[1:]
+    edges = np.concatenate([min(steps.real.min(), 0) - cuts, max(steps.real.max(), 0) + cuts])
+    poles = np.append(resonances(amplitudes.bases, leads.mu), steps)
+    anchors, offsets, weights = rule(*cells(edges, poles), order(accuracy))
+    numbers = member.size * member.shape[1] + sum(len(band.amplitudes) for band in leads.bands)
+    parts = []
+    for part in list(blocks(len(anchors), numbers, 2**17)) or [slice(0)]:
+        nodes = anchors[part], offsets[part]
+        found = amplitudes.with_errors(*nodes, harmless / (len(anchors) * weights[part]))
+        parts.append(terms(*nodes, weights[part], *found))
+    total = Sum(*(np.sum(each, axis=0) for each in zip(*parts, strict=True)))
+    # A mode may count as dark and still carry a little.
+    modes = amplitudes.bases[0].modes
+    dark = modes.measured_from(leads.mu)[modes.bright :].real
+    filled, empty = (leads.filled(dark, 0 * dark, sign).max(axis=1) for sign in (1, -1))
+    total.errors += modes.faintest[modes.bright :] @ (filled * empty)
+    return total, len(anchors)
 
 
 def _exposure(modes: Modes, mu: float, steps: Array) -> Array:

@@ -1,6 +1,7 @@
 """W† G^r(E) W by elimination in the site basis, which keeps the digits of tiny entries."""
 
 import contextlib
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -31,15 +32,17 @@ def site_amplitudes(device: Device, energies: Array) -> tuple[Array, Array]:
         effective = sparse.csc_array(effective)
     sizes = abs(effective)
 
+    def times(matrix: Any, stack: Array) -> Array:
+        return matrix @ stack if size <= _DENSE else (matrix @ stack[0])[None]
+
     def fill(part: slice) -> None:
-        energy = energies[part, None, None]
-        right, left = _solve(effective, energies[part], coupling)
-        if size > _DENSE:
-            applied, largest = effective @ right[0], sizes @ np.abs(right[0])
-        else:
-            applied, largest = effective @ right, sizes @ np.abs(right)
-        residual = np.abs(coupling - energy * right + applied)
-        residual += 2 * EPS * (largest + np.abs(energy * right))
+        energy, solve = energies[part, None, None], _solver(effective, energies[part])
+        source = np.broadcast_to(coupling + 0j, (len(energy), size, channels))
+        right, left = solve(source, "N"), solve(source, "H")
+        # Pivoting can cost a tiny entry its digits, and one more step restores them.
+        right += solve(source - energy * right + times(effective, right), "N")
+        residual = np.abs(source - energy * right + times(effective, right))
+        residual += EPS * (times(sizes, np.abs(right)) + np.abs(energy * right))
         values[part], bounds[part] = dagger(coupling) @ right, np.abs(dagger(left)) @ residual
 
     with np.errstate(all="ignore"):
@@ -53,14 +56,15 @@ def site_amplitudes(device: Device, energies: Array) -> tuple[Array, Array]:
     return values, np.fmin(bounds, 1e100)
 
 
-def _solve(effective: Any, energies: Array, coupling: Array) -> tuple[Array, Array]:
-    """G W and G† W, as (energies, N, channels). A sparse H_eff takes one energy."""
+def _solver(effective: Any, energies: Array) -> Callable[[Array, str], Array]:
+    """Applies G ("N") or G† ("H") to a stack of matrices. A sparse H_eff takes one energy."""
     if isinstance(effective, np.ndarray):
-        matrices = energies[:, None, None] * np.eye(len(coupling)) - effective
-        return np.linalg.solve(matrices, coupling), np.linalg.solve(dagger(matrices), coupling)
+        matrices = energies[:, None, None] * np.eye(len(effective)) - effective
+        return lambda stack, how: np.linalg.solve(
+            matrices if how == "N" else dagger(matrices), stack
+        )
     from scipy import sparse
     from scipy.sparse.linalg import splu
 
-    factors = splu(energies[0] * sparse.identity(len(coupling), format="csc") - effective)
-    coupling = coupling.astype(complex)
-    return factors.solve(coupling)[None], factors.solve(coupling, "H")[None]
+    factors = splu(energies[0] * sparse.identity(effective.shape[0], format="csc") - effective)
+    return lambda stack, how: factors.solve(stack[0], how)[None]
