@@ -80,6 +80,8 @@ def _in_time(problem: Problem, request: Request, accuracy: float) -> Estimate:
         stop = max(request.times[-1], 0.0)
     if (near := without_walls(problem, float(stop))) is None:
         return method(problem, request, accuracy)
+    if not in_sites and near.new and near.contact_error(near.new) > accuracy:
+        return method(problem, request, accuracy)  # a low wall on a contact is cheap to keep
     estimate, error = with_walls.solve(near, request, accuracy, _in_time)
     largest = float(np.abs(estimate.values).max(initial=0))
     if error <= max(_MARGIN * accuracy * largest, FLOOR * estimate.scale):

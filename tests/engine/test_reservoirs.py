@@ -52,7 +52,7 @@ class Leads:
 
 
 def test_two_temperatures_match_the_reference():
-    data, junction = reference("two_temperatures")
+    data, junction = reference("more_physics/two_temperatures")
     bias = {lead: each["value"] for lead, each in data["bias"].items()}
     leads = Leads(junction, bias, [(data["mu"][a], data["beta"][a]) for a in junction.leads])
     assert relative_error(2 * leads.current(data["times"]), data["current"]) < 1e-8

@@ -114,7 +114,7 @@ class NearProblem:
         near = np.split(walls.near @ walls.near_coupling, edges, axis=1)
         return [a @ dagger(b) for a, b in zip(far, near, strict=True)]
 
-    def _contact_error(self, walls: Walls) -> float:
+    def contact_error(self, walls: Walls) -> float:
         """The relative error of the contacts: K depends on energy."""
         return size(walls.green @ walls.far_coupling) ** 2 * self._reach
 
@@ -154,7 +154,7 @@ class NearProblem:
 
     def _uniform(self, walls: Walls, static: bool) -> float:
         """The error that all entries of ρ share."""
-        error = (self._contact_error(walls) + size(walls.crossing)) * (static or self._response)
+        error = (self.contact_error(walls) + size(walls.crossing)) * (static or self._response)
         # A ringing wall shakes the near states through the leads that both touch.
         if walls is self.new:
             error += sum(size(dagger(each) @ self.ringing) for each in self._through_leads(walls))
@@ -188,7 +188,7 @@ class NearProblem:
         near, far = walls.near_coupling, walls.far_coupling
         window = self.problem.device.channels * self._disturbance
         flow = 4 * self._rate + size(walls.crossing) * window
-        flow += self._contact_error(walls) * min(window, self.problem.device.total_width)
+        flow += self.contact_error(walls) * min(window, self.problem.device.total_width)
         flow += 2 * size(near @ dagger(far) @ self._unrestored(walls, rung))
         error += quantity.norm * flow
         if quantity.operator is not None and not quantity.conserved:
@@ -200,7 +200,7 @@ class NearProblem:
                 not rung
             ) * size(self.ringing)
         for matrix in quantity.exchange.values():
-            error += self._trace_error(walls, matrix, rung) + size(matrix) * self._contact_error(
+            error += self._trace_error(walls, matrix, rung) + size(matrix) * self.contact_error(
                 walls
             )
         return error
