@@ -16,8 +16,8 @@ from ..numerics.arrays import EPS, Array, blocks, dagger
 from ..numerics.fermi import Exact, Fermi
 from ..numerics.gauss_rules import interpolation
 from ..signals.sidebands import Sidebands
-from . import quadrature
-from .matrix import Amplitudes, current_matrices, resonances
+from . import energy_cells
+from .matrix import Amplitudes, current_matrices, energy_rule, resonances
 from .occupations import Occupations
 
 MAX_LADDER = 5000
@@ -38,7 +38,7 @@ def plan(leads: Occupations, accuracy: float) -> list[Callable[[Amplitudes], Arr
         high = max(leads.bands[a].energies[-1] for a in chosen) + thermal
         rungs = math.ceil((high - low) / omega)
         # Each sideband that the temperature resolves has cells of its own.
-        nodes = 2 * quadrature.order(accuracy) * count * min(4, max(betas) * omega / 2)
+        nodes = 2 * energy_cells.order(accuracy) * count * min(4, max(betas) * omega / 2)
         if count == 1:
             continue
         if rungs <= MAX_LADDER and min(betas) * omega > _WARM:
@@ -68,12 +68,12 @@ def _unfolded(
     member, omega = amplitudes.member, leads.bands[chosen[0]].omega
     fermis, bands = [leads.fermis[a] for a in chosen], [leads.bands[a] for a in chosen]
     steps = Occupations(0.0, fermis, bands).poles()
-    anchors, left, right = quadrature.cells(np.array([low, high]), steps)
+    anchors, left, right = energy_cells.cells(np.array([low, high]), steps)
     ordered = np.argsort(anchors + (left + right) / 2)
     starts, lengths = (anchors + left)[ordered], (right - left)[ordered]
-    order = quadrature.order(accuracy)
+    order = energy_cells.order(accuracy)
     # Interpolation needs twice the nodes of integration.
-    nodes = np.add(*quadrature.rule(starts, 0 * starts, lengths, 2 * order)[:2])
+    nodes = np.add(*energy_cells.rule(starts, 0 * starts, lengths, 2 * order)[:2])
     tables = [_table(f, b, nodes, accuracy) for f, b in zip(fermis, bands, strict=True)]
     last = max(each.shape[1] for each in tables)
     table = np.stack([np.pad(each, ((0, 0), (0, last - each.shape[1]))) for each in tables], 2)
@@ -92,8 +92,8 @@ def _unfolded(
         orders = np.arange(first, min(first + together, last))
         shifts = omega * (orders + 1)
         moved = np.append(poles, poles - shifts[len(shifts) // 2])
-        cells = quadrature.cells(np.append(starts, high), moved)
-        anchors, offsets, weights = quadrature.rule(*cells, order + 1)
+        cells = energy_cells.cells(np.append(starts, high), moved)
+        anchors, offsets, weights = energy_cells.rule(*cells, order + 1)
         home = np.repeat(starts.searchsorted(cells[0] + (cells[1] + cells[2]) / 2), order + 1) - 1
         home = home.clip(0)
         for part in blocks(len(home), len(orders) * (member.size * member.shape[1] + 4 * order)):
@@ -148,16 +148,15 @@ def _folded(
     poles = np.append(poles, steps)
     poles = low + (poles.real - low) % omega + 1j * poles.imag
     poles = np.concatenate([poles - omega, poles, poles + omega])
-    cells = quadrature.cells(np.array([low, low + omega]), poles)
-    anchors, offsets, weights = quadrature.rule(*cells, quadrature.order(accuracy))
+    nodes, weights = energy_rule(low, low + omega, poles, accuracy)
     ladders = {a: _Ladder(leads.fermis[a], leads.bands[a], low, rungs) for a in chosen}
     total = np.zeros((len(member), len(member)))
-    for part in blocks(len(anchors), rungs * (rungs + member.size * member.shape[1])):
-        ladder = anchors[part, None] + omega * np.arange(rungs)
-        matrices = amplitudes(ladder.ravel(), np.repeat(offsets[part], rungs))
+    for part in blocks(len(nodes), rungs * (rungs + member.size * member.shape[1])):
+        ladder = nodes[part, None] + omega * np.arange(rungs)
+        matrices = amplitudes(ladder.ravel(), np.zeros(ladder.size))
         matrices = current_matrices(matrices, member)
         matrices = matrices.reshape(*ladder.shape, *matrices.shape[1:])
-        coherence = {a: each(anchors[part] + offsets[part]) for a, each in ladders.items()}
+        coherence = {a: each(nodes[part]) for a, each in ladders.items()}
         for first in chosen:
             for second in chosen:
                 block = matrices[..., member[first] > 0, :][..., member[second] > 0]

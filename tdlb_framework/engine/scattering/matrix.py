@@ -10,6 +10,7 @@ from ..device.modes import Modes
 from ..device.refinement import recoupled, refined
 from ..numerics.arrays import EPS, Array, blocks, dagger
 from ..problem.problem import Basis, Problem
+from .energy_cells import cells, order, rule
 from .site_basis import site_amplitudes
 
 # Further than this share of ‖H_eff‖ from a pole, elimination in the site basis keeps ten digits.
@@ -25,6 +26,14 @@ def membership(bases: Sequence[Basis]) -> Array:
 def resonances(bases: Sequence[Basis], mu: float) -> Array:
     """The poles of S, measured from μ."""
     return np.concatenate([b.modes.measured_from(mu)[: b.modes.bright] for b in bases])
+
+
+def energy_rule(low: float, high: float, poles: Array, accuracy: float) -> tuple[Array, Array]:
+    """Plain nodes and weights. They resolve no pole that is as narrow as its own rounding."""
+    widths = np.maximum(np.abs(poles.imag), 16 * EPS * np.abs(poles)) * (poles.imag != 0)
+    found = cells(np.array([low, high]), poles.real - 1j * widths)
+    anchors, offsets, weights = rule(*found, order(accuracy))
+    return anchors + offsets, weights
 
 
 def strengths(modes: Modes) -> tuple[Array, Array]:
