@@ -46,6 +46,8 @@ def solve(problem: Problem, request: Request, accuracy: float) -> Estimate:
     """The answer to a request, at a relative accuracy."""
     if isinstance(request, EnergyFlow):
         return _energy_flow(problem, request, accuracy)
+    if isinstance(request, Noise) and problem.drives:
+        return _driven_noise(problem, request, accuracy)
     if isinstance(request, Noise | Transmission):
         return choose(problem, request)(problem, request, accuracy)
     if choose(problem, request) is scattering.solve:
@@ -60,9 +62,18 @@ def solve(problem: Problem, request: Request, accuracy: float) -> Estimate:
     if isinstance(request, TwoTime):
         return estimate
     if isinstance(request, Mean) and request.strict:
-        values = estimate.values
-        return entry_by_entry(values, values, estimate.truncation, estimate.rounding)
+        sizes = np.abs(estimate.values)
+        flowing = sizes > min(estimate.rounding, 1e-9 * sizes.max())  # the others are idle
+        values, errors = estimate.values * flowing, (estimate.truncation, estimate.rounding)
+        return entry_by_entry(values, values, *(flowing * each for each in errors))
     return _for_a_weak_disturbance(problem, request, estimate)
+
+
+def _settled(problem: Problem) -> Problem:
+    """Where there are walls, the problem without its quench, which no long-time current recalls."""
+    if not problem.initial.groups[0].any() and not problem.device.groups[0].any():
+        return problem
+    return replace(problem, initial=problem.device, quench=0.0)
 
 
 def _in_time(problem: Problem, request: Request, accuracy: float) -> Estimate:
@@ -78,6 +89,8 @@ def _in_time(problem: Problem, request: Request, accuracy: float) -> Estimate:
         stop = max(request.t1[-1], request.t2[-1], 0.0) - min(request.t1[0], request.t2[0], 0.0)
     elif isinstance(request, InTime) and not request.steady:
         stop = max(request.times[-1], 0.0)
+    elif isinstance(request.quantity, Currents):
+        problem = _settled(problem)
     if (near := without_walls(problem, float(stop))) is None:
         return method(problem, request, accuracy)
     if not in_sites and near.new and near.contact_error(near.new) > accuracy:
@@ -109,6 +122,22 @@ def _for_a_weak_disturbance(
     if largest <= estimate.rounding < 1e-6 * scale:  # a response would have shown
         return estimate
     return replace(estimate, scale=min(estimate.scale, max(scale, largest)))
+
+
+def _driven_noise(problem: Problem, request: Noise, accuracy: float) -> Estimate:
+    if problem.reservoirs and any(signal.period for _, signal in problem.drives):
+        raise NotImplementedError(
+            "noise under a periodic drive is not supported with leads of their own beta or mu"
+        )
+    near = without_walls(_settled(problem))
+    estimate = driven.solve(near.problem if near else problem, request, accuracy)
+    if near:  # noise is at most twice the currents that make it up, thermal ones included
+        thermal = 1 + 1 / (problem.fermi.beta * (near.problem.amplitude or np.inf))
+        estimate.rounding += 2 * thermal * near.error(Currents(problem, None), rung=True)
+    if not (request.strict and estimate.scale):
+        return estimate
+    entries = estimate.values.diagonal()
+    return entry_by_entry(estimate.values, entries, estimate.truncation, estimate.rounding)
 
 
 def _energy_flow(problem: Problem, request: EnergyFlow, accuracy: float) -> Estimate:

@@ -200,6 +200,27 @@ def test_every_bond_carries_the_current_of_a_tiny_bias(twist, voltage):
     assert ratios == pytest.approx(1, rel=2e-6)
 
 
+def test_a_tiny_bias_keeps_its_bond_currents_beside_a_wall():
+    hamiltonian = linalg.block_diag(wire([0.1, 0.3, 0]).hamiltonian, -1e9)
+    hamiltonian[1, 3] = hamiltonian[3, 1] = 1
+    gamma = {"L": np.diag([1, 0, 0, 0]), "R": np.diag([0, 0, 1, 0])}
+    sim = tdlb.Simulation(tdlb.Junction(hamiltonian, gamma), {"L": 1e-12}, beta=20)
+    ratios = sim.measure("bond_current", [500.0]).values[0] / float(sim.measure("dc_current")[0])
+    assert ratios == pytest.approx([1, 1, 0], abs=2e-6)
+
+
+@pytest.mark.parametrize("height", [1e6, 1e12])
+def test_a_wall_that_is_spread_over_two_sites_is_right_or_warned(height):
+    hamiltonian, ends = wire([0.125, 0.25, 0, -0.5]).hamiltonian.real.copy(), np.eye(4)
+    hamiltonian[1:3, 1:3] += height * np.array([[1, -1], [-1, 1]])
+    exact = precise.Steps(hamiltonian, [ends[:, :1], ends[:, 3:]], [0.5, 0])
+    junction = tdlb.Junction(hamiltonian, {"L": np.diag(ends[0]), "R": np.diag(ends[3])}, None, 1)
+    sim, (current, density) = tdlb.Simulation(junction, {"L": 0.5}, beta=np.inf), exact.state(4)
+    right_or_warned(lambda: sim.measure("current", [4.0])[0], current)
+    right_or_warned(lambda: sim.measure("density_matrix", [4.0])[0], density)
+    right_or_warned(lambda: sim.measure("dc_current"), exact.state(1e4)[0])
+
+
 @pytest.mark.parametrize("name", ["current", "bond_current"])
 def test_a_tiny_drive_or_quench_is_right_or_warned(name):
     junction, matrix = wire([0.1, 0.3, 0]), np.diag([1.0, 0, -0.5])

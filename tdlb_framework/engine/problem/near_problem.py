@@ -17,6 +17,8 @@ from .quantities import Currents, Elements, Quantity
 
 # A wall that is filled to within e^-40 is as good as a real one.
 _THERMAL = 40
+# The share of a new wall in a current, below which a rule may leave its ringing unresolved.
+_ALIASED = 1e-8
 
 
 def without_walls(problem: Problem, stop: float = np.inf) -> "NearProblem | None":
@@ -30,6 +32,15 @@ def without_walls(problem: Problem, stop: float = np.inf) -> "NearProblem | None
     reach += 2 * np.pi / problem.shortest_period + max(1 / a.fermi.beta for a in problem.fillings)
     old, new = (find_walls(device, problem.mu, reach) for device in devices)
     return NearProblem(problem, old, new, stop, reach) if old or new else None
+
+
+def near_part(problem: Problem, stop: float = np.inf) -> Problem:
+    """The problem whose frequencies a rule in time must resolve."""
+    near = without_walls(problem, stop)
+    if near and near.new and near.raised and stop < np.inf:
+        ringing = size(near.new.far_coupling) / np.sqrt(problem.device.total_width or 1.0)
+        return problem if ringing > _ALIASED else near.problem
+    return near.problem if near else problem
 
 
 def size(matrix: Array) -> float:

@@ -120,7 +120,14 @@ def response_time(problem: Problem, request: InTime) -> float:
 def drift(problem: Problem, request: InTime, values: Array) -> float:
     """The error from rounding the levels, which may share a large offset, and late phases."""
     cycles = max(float(request.times[-1]), 0.0) / problem.shortest_period
-    phase = problem.device.modes.norm * response_time(problem, request) + cycles
+    modes, time = problem.device.modes, response_time(problem, request)
+    if modes.bright and (request.steady or request.times[-1] > time):
+        # One far level shortens that time, but not the time of the modes that carry the result.
+        energies = modes.energies[: modes.bright] - problem.mu
+        distances = np.abs(energies) + problem.amplitude + np.pi / problem.fermi.beta
+        shares = -energies.imag / distances
+        time = max(time, 4 * float(shares @ (1 / distances) / shares.sum()))
+    phase = modes.norm * time + cycles
     return EPS * phase * float(np.abs(values).max(initial=0))
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..numerics.arrays import EPS, Array
 from ..signals.signal import common_period
+from .near_problem import near_part
 from .problem import Problem, Reservoir, Sources
 from .quantities import Currents
 from .requests import Estimate, InTime, Mean, Method, TwoTime
@@ -95,7 +96,7 @@ def alternating_power(problem: Problem, lead: int, accuracy: float, method: Meth
     problem = replace(problem, initial=problem.device, biases=biases, quench=0.0)
     if problem.cycle is None:
         raise ValueError("the heat current needs one period for the biases that are commensurate")
-    times, average = averages(problem, np.zeros(1), problem.cycle[1], 0.0, steady=True)
+    times, average = averages(near_part(problem), np.zeros(1), problem.cycle[1], 0.0, steady=True)
     voltages = bias.values(times)
     voltages = voltages - average(voltages)[0]
     peak = float(np.abs(voltages).max()) or 1.0

@@ -12,7 +12,7 @@ import numpy as np
 from ..numerics.arrays import Array, dagger
 from .near_problem import NearProblem
 from .quantities import Currents, Elements, Expectations, Quantity
-from .requests import Estimate, InTime, Mean, Method, TwoTime
+from .requests import FLOOR, Estimate, InTime, Mean, Method, TwoTime
 from .wall_motion import WallMotion
 
 
@@ -40,6 +40,7 @@ def _one_time(
     later, passing = times > 0, 0 < times[-1] < np.inf
 
     added: Array = np.zeros((len(times), *quantity.shape), quantity.dtype)
+    filling = 0.0
     if not isinstance(quantity, Currents) or not quantity.conserved or whole.sources:
         for problem, sign in ((whole, 1), (near.problem, -1)):
             for basis in problem.bases(accuracy):
@@ -48,7 +49,7 @@ def _one_time(
                     new = quantity.equilibrium(problem, basis.modes)
                 added += sign * basis.weight * np.where(later[:, None], new, old)
                 if problem is whole and not isinstance(quantity, Currents):
-                    estimate.rounding += quantity.gain * whole.filling_error(basis.initial)
+                    filling += quantity.gain * whole.filling_error(basis.initial)
 
     error = near.error(quantity, rung=not passing) if later.any() else 0.0
     if near.new and passing and whole.initial is not whole.device:
@@ -79,7 +80,15 @@ def _one_time(
         early = reduced(np.outer(near.displacement(times), signs))
         error += quantity.norm * float(np.abs(early).max(initial=0))
     if added.any():
-        estimate.values = estimate.values + reduced(added)
+        extra = reduced(added)
+        # What vanishes by symmetry would only bury a weak response in its rounding.
+        if (passing and whole.quench) or np.abs(extra).max() > min(
+            filling, 0.1 * FLOOR * quantity.gain
+        ):
+            estimate.values, estimate.rounding = (
+                estimate.values + extra,
+                estimate.rounding + filling,
+            )
     return estimate, error
 
 

@@ -21,7 +21,8 @@ from .matrix import Amplitudes, current_matrices, energy_rule, resonances
 from .occupations import Occupations
 
 MAX_LADDER = 5000
-MAX_TERMS = 2e9  # energies × sidebands of a warm lead: about two minutes
+MAX_TERMS = 1e9  # energies × sidebands of a warm lead: about two minutes
+_ORDER_COST = 40  # of one energy at one m, against one sideband. About βΩ of all m matter.
 # The βΩ below which the thermal tails would add over a hundred rungs to the ladder.
 _WARM = 0.5
 
@@ -43,7 +44,7 @@ def plan(leads: Occupations, accuracy: float) -> list[Callable[[Amplitudes], Arr
             continue
         if rungs <= MAX_LADDER and min(betas) * omega > _WARM:
             terms.append(partial(_folded, leads, chosen, low, rungs, accuracy))
-        elif nodes * count * (1 if max(betas) * omega < _WARM else 100) < MAX_TERMS:
+        elif nodes * count * (1 + _ORDER_COST * min(1, max(betas) * omega)) < MAX_TERMS:
             terms.append(partial(_unfolded, leads, chosen, low, high, accuracy))
         else:
             raise ValueError(
