@@ -80,13 +80,13 @@ def _one_time(
         early = reduced(np.outer(near.displacement(times), signs))
         error += quantity.norm * float(np.abs(early).max(initial=0))
     if added.any():
-        extra = reduced(added)
+        gained = reduced(added)
         # What vanishes by symmetry would only bury a weak response in its rounding.
-        if (passing and whole.quench) or np.abs(extra).max() > min(
+        if (passing and whole.quench) or np.abs(gained).max() > min(
             filling, 0.1 * FLOOR * quantity.gain
         ):
             estimate.values, estimate.rounding = (
-                estimate.values + extra,
+                estimate.values + gained,
                 estimate.rounding + filling,
             )
     return estimate, error
