@@ -6,6 +6,7 @@ import numpy as np
 
 from .driven import method as driven
 from .eigenbasis import method as eigenbasis
+from .numerics.arrays import EPS
 from .problem import reservoirs, with_walls
 from .problem.near_problem import without_walls
 from .problem.problem import Problem
@@ -93,19 +94,22 @@ def _in_time(problem: Problem, request: Request, accuracy: float) -> Estimate:
         problem = _settled(problem)
     if (near := without_walls(problem, float(stop))) is None:
         return method(problem, request, accuracy)
-    if not in_sites and near.new and near.contact_error(near.new) > accuracy:
-        return method(problem, request, accuracy)  # a low wall on a contact is cheap to keep
-    estimate, error = with_walls.solve(near, request, accuracy, _in_time)
-    largest = float(np.abs(estimate.values).max(initial=0))
-    if error <= max(_MARGIN * accuracy * largest, FLOOR * estimate.scale):
-        return estimate
-    if stop == np.inf:
-        stop = (problem.cycle or (0.0, 0.0))[1]
-    height = max(np.ptp(d.hamiltonian.diagonal().real) for d in (problem.initial, problem.device))
-    if in_sites and height * stop > _AFFORDABLE:
-        return estimate
-    kept = method(problem, request, accuracy)
-    return kept if kept.rounding < estimate.rounding else estimate
+    estimates = []
+    # A low wall on a contact would fail the test below, and the eigenbasis keeps it cheaply.
+    if in_sites or not near.new or near.contact_error(near.new) < accuracy:
+        estimate, error = with_walls.solve(near, request, accuracy, _in_time)
+        largest = float(np.abs(estimate.values).max(initial=0))
+        if error <= max(_MARGIN * accuracy * largest, FLOOR * estimate.scale):
+            return estimate
+        estimates.append(estimate)
+    # The lower walls matter. Keep those whose phases can be afforded, and are not mostly rounding.
+    span = max(stop if stop < np.inf else (problem.cycle or (0, 0))[1], 1 / problem.device.norm)
+    kept = (_AFFORDABLE if in_sites else max(10 * accuracy, 1e-9) / EPS) / span
+    if (higher := without_walls(problem, float(stop), kept)) is None:
+        estimates.append(method(problem, request, accuracy))
+    elif not estimates or higher.count < near.count:
+        estimates.append(with_walls.solve(higher, request, accuracy, method)[0])
+    return min(estimates, key=lambda each: each.rounding)
 
 
 def _for_a_weak_disturbance(

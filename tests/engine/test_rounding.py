@@ -82,6 +82,12 @@ def test_a_lead_that_is_idle_by_symmetry_has_no_fano_factor():
         tdlb.Simulation(junction, {"L": 0.3, "R": -0.3}, beta=9).measure("fano")
 
 
+def test_a_transmission_that_climbs_by_many_orders_is_integrated():
+    levels = np.full(30, 3.3)
+    current = tdlb.Simulation(wire(levels), {"L": 1.0}, beta=np.inf).measure("dc_current").values
+    assert current[0] / precise.Chain(levels, 1, 0.5).current_and_noise(1)[0] == pytest.approx(1)
+
+
 def test_a_current_over_a_high_barrier_is_activated():
     """Only the thermal tail carries it, 100 temperatures above μ."""
     levels = np.full(42, 4.0)
@@ -129,6 +135,16 @@ def test_walls_change_no_digit_in_time(change, seed, height):
             assert relative_error(measure(), expected) < sim.tol
         else:
             right_or_warned(measure, expected)
+
+
+def test_a_quench_raises_a_low_wall_and_a_high_one_on_a_contact():
+    hamiltonian, quench = wire([0.1, 0.3, 0, -0.2]).hamiltonian.real, np.diag([1e15, 1e6, 0, 0])
+    left, right = 0.5 * np.eye(4)[:, :2], np.eye(4)[:, 3:]
+    junction = tdlb.Junction(hamiltonian, {"L": left @ left.T, "R": right @ right.T}, None, 1)
+    sim = tdlb.Simulation(junction, {"L": 0.5}, beta=np.inf, quench=quench)
+    current, density = precise.Steps(hamiltonian, [left, right], [0.5, 0], quench).state(1.5)
+    assert relative_error(sim.measure("current", [1.5])[0], current) < sim.tol
+    assert relative_error(sim.measure("density_matrix", [1.5])[0], density) < sim.tol
 
 
 @pytest.mark.parametrize("driven", [False, True])

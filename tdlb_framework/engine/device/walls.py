@@ -21,19 +21,21 @@ _OUT_OF_REACH = 300
 _MARGIN = 0.03
 
 
-def find_walls(device: Device, mu: float, reach: float) -> "Walls | None":
-    """The walls as seen from μ, by a disturbance of that reach. The last ones are kept."""
+def find_walls(device: Device, mu: float, reach: float, kept: float) -> "Walls | None":
+    """The walls above `kept`, as seen from μ by a disturbance of that reach."""
     levels = device.hamiltonian.diagonal().real
     labels, mixing = device.groups
     if not labels.any():
         return None
     distances = np.abs(levels - mu)
-    near = np.isin(labels, labels[distances <= _OUT_OF_REACH * (distances.min() + mixing + reach)])
+    limit = max(kept, _OUT_OF_REACH * (distances.min() + mixing + reach))
+    near = np.isin(labels, labels[distances <= limit])
     if near.all():
         return None
-    labels, last = np.where(near, 0, labels + 1), device.memo.get("walls")
+    key = "walls", bool(kept)
+    labels, last = np.where(near, 0, labels + 1), device.memo.get(key)
     if last is None or not np.array_equal(last.labels, labels):
-        last = device.memo["walls"] = Walls(device, labels)
+        last = device.memo[key] = Walls(device, labels)
     return last
 
 

@@ -79,7 +79,15 @@ def _rounding(
         moving = 4 * unit * min(1.0, amplitude * requests.response_time(problem, request))
     if isinstance(quantity, Currents):
         scale = min(scale, quantity.norm * problem.device.channels * amplitude) or scale
-        still *= bool(problem.sources) * 10 or not quantity.conserved
+        # The flows of one set of sources are far larger than their sum over all sets.
+        still *= 10 if problem.sources else not quantity.conserved
+        if problem.quench:  # each mode beats in the current for as long as it lives
+            widths, time = -bases[0].modes.energies.imag, max(float(request.times[-1]), 0.0)
+            phases = bases[0].modes.blur * np.minimum(time, 1 / np.maximum(widths, 1e-300))
+            shares = np.sqrt(widths / (problem.device.total_width or 1.0))
+            moving += (
+                quantity.gain * float(np.max(shares * np.minimum(phases, 1))) * (not request.steady)
+            )
     else:
         still += quantity.gain * max(problem.filling_error(basis.initial) for basis in bases)
         moving += quantity.gain * requests.late_error(problem, request, bases[0].modes)

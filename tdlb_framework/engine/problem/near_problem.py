@@ -21,8 +21,10 @@ _THERMAL = 40
 _ALIASED = 1e-8
 
 
-def without_walls(problem: Problem, stop: float = np.inf) -> "NearProblem | None":
-    """None if nothing is out of reach of the signals up to `stop`."""
+def without_walls(
+    problem: Problem, stop: float = np.inf, kept: float = 0.0
+) -> "NearProblem | None":
+    """None if nothing is out of reach of the signals up to `stop`, and higher than `kept`."""
     devices = (problem.initial, problem.device)
     if not any(device.groups[0].any() for device in devices):
         return None
@@ -30,7 +32,7 @@ def without_walls(problem: Problem, stop: float = np.inf) -> "NearProblem | None
         problem.survey(stop)
     reach = replace(problem, quench=0.0).amplitude + problem.imbalance
     reach += 2 * np.pi / problem.shortest_period + max(1 / a.fermi.beta for a in problem.fillings)
-    old, new = (find_walls(device, problem.mu, reach) for device in devices)
+    old, new = (find_walls(device, problem.mu, reach, kept) for device in devices)
     return NearProblem(problem, old, new, stop, reach) if old or new else None
 
 
@@ -52,6 +54,7 @@ class NearProblem:
 
     Attributes
     ----------
+    count : of the far sites, before and after
     lowered, raised : whether the quench takes a wall away, and whether it puts one up
     ringing : the amplitude that it leaves on the far states, as a matrix (f, N) on the sites
     """
@@ -62,6 +65,7 @@ class NearProblem:
         self.whole, self.old, self.new, self.stop = whole, old, new, stop
         count = len(whole.device.hamiltonian)
         before, after = (each.sites if each else np.zeros(count, bool) for each in (old, new))
+        self.count = int(before.sum() + after.sum())
         self.lowered, self.raised = bool((before & ~after).any()), bool((after & ~before).any())
         self._reach = reach + (new.width + abs(new.centre - whole.mu) if new else 0.0)
         device = new.device() if new else whole.device
@@ -144,7 +148,7 @@ class NearProblem:
             error += tail + logarithm * sum(map(size, self._through_leads(self.old)))
         if self.new and self.raised:
             logarithm, tail = self._static_error(self.new)
-            error += 2 * logarithm * tail
+            error += 4 * logarithm * tail
         return error
 
     def entry_errors(self, rows: Array, columns: Array, rung: bool, static: bool) -> Array:

@@ -27,9 +27,12 @@ _ORDER_COST = 40  # of one energy at one m, against one sideband. About βΩ of 
 _WARM = 0.5
 
 
-def plan(leads: Occupations, accuracy: float) -> list[Callable[[Amplitudes], Array]]:
+Term = Callable[[Amplitudes, float], Array]  # the second is the accuracy of its Gauss rule
+
+
+def plan(leads: Occupations, accuracy: float) -> list[Term]:
     """For each frequency, what computes its share of −π S_αβ. Too much work is refused here."""
-    terms: list[Callable[[Amplitudes], Array]] = []
+    terms: list[Term] = []
     for omega in sorted({band.omega for band in leads.bands} - {0.0}):
         chosen = [a for a, band in enumerate(leads.bands) if band.omega == omega]
         betas = [leads.fermis[a].beta for a in chosen]
@@ -43,7 +46,7 @@ def plan(leads: Occupations, accuracy: float) -> list[Callable[[Amplitudes], Arr
         if count == 1:
             continue
         if rungs <= MAX_LADDER and min(betas) * omega > _WARM:
-            terms.append(partial(_folded, leads, chosen, low, rungs, accuracy))
+            terms.append(partial(_folded, leads, chosen, low, rungs))
         elif nodes * count * (1 + _ORDER_COST * min(1, max(betas) * omega)) < MAX_TERMS:
             terms.append(partial(_unfolded, leads, chosen, low, high, accuracy))
         else:
@@ -63,7 +66,7 @@ def _resolved(amplitudes: Amplitudes) -> Array:
 
 def _unfolded(
     leads: Occupations, chosen: Sequence[int], low: float, high: float, accuracy: float,
-    amplitudes: Amplitudes,
+    amplitudes: Amplitudes, graded: float,
 ) -> Array:  # fmt: skip
     """One integral for each m that matters, with N interpolated from a table."""
     member, omega = amplitudes.member, leads.bands[chosen[0]].omega
@@ -72,7 +75,7 @@ def _unfolded(
     anchors, left, right = energy_cells.cells(np.array([low, high]), steps)
     ordered = np.argsort(anchors + (left + right) / 2)
     starts, lengths = (anchors + left)[ordered], (right - left)[ordered]
-    order = energy_cells.order(accuracy)
+    order, count = energy_cells.order(accuracy), energy_cells.order(graded)
     # Interpolation needs twice the nodes of integration.
     nodes = np.add(*energy_cells.rule(starts, 0 * starts, lengths, 2 * order)[:2])
     tables = [_table(f, b, nodes, accuracy) for f, b in zip(fermis, bands, strict=True)]
@@ -94,8 +97,8 @@ def _unfolded(
         shifts = omega * (orders + 1)
         moved = np.append(poles, poles - shifts[len(shifts) // 2])
         cells = energy_cells.cells(np.append(starts, high), moved)
-        anchors, offsets, weights = energy_cells.rule(*cells, order + 1)
-        home = np.repeat(starts.searchsorted(cells[0] + (cells[1] + cells[2]) / 2), order + 1) - 1
+        anchors, offsets, weights = energy_cells.rule(*cells, count)
+        home = np.repeat(starts.searchsorted(cells[0] + (cells[1] + cells[2]) / 2), count) - 1
         home = home.clip(0)
         for part in blocks(len(home), len(orders) * (member.size * member.shape[1] + 4 * order)):
             cell, anchor, offset = home[part], anchors[part], offsets[part]
@@ -138,8 +141,8 @@ def _significant(table: Array, accuracy: float) -> int:
 
 
 def _folded(
-    leads: Occupations, chosen: Sequence[int], low: float, rungs: int, accuracy: float,
-    amplitudes: Amplitudes,
+    leads: Occupations, chosen: Sequence[int], low: float, rungs: int,
+    amplitudes: Amplitudes, accuracy: float,
 ) -> Array:  # fmt: skip
     """All m at once: E = x + kΩ couples only to the same x."""
     member, omega = amplitudes.member, leads.bands[chosen[0]].omega

@@ -46,9 +46,9 @@ def noise(
     def integral(leads: Occupations) -> Sum:
         coherent = coherence.plan(leads, accuracy)  # first, since it may refuse
         terms = partial(_terms, leads, membership(bases))
-        total, amplitudes = integrate(problem, bases, leads, terms, accuracy, floor)
+        total, amplitudes, graded = integrate(problem, bases, leads, terms, accuracy, floor)
         for term in coherent:
-            total.values -= term(amplitudes)
+            total.values -= term(amplitudes, graded)
         total.values = (total.values + total.values.T) / (2 * np.pi)
         return total
 

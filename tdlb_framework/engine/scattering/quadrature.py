@@ -39,21 +39,27 @@ def integrate(
     terms: Terms,
     accuracy: float,
     floor: float | None,
-) -> tuple[Sum, Amplitudes]:
-    """The integral, and the amplitudes that it took.
+) -> tuple[Sum, Amplitudes, float]:
+    """The integral, with the amplitudes and the accuracy of the Gauss rule that it took.
 
     Below `floor` an error is of no concern. With None, each lead is held to its own size.
     While rounding is too large, first the narrow modes are refined, and then the site basis used.
     """
     tails, sharp, direct, harmless = _TAILS[0], False, 0.0, 0.0
+    fine, window = accuracy / 100, np.ptp(leads.poles().real) + leads.temperature
     while True:
         exposure = [_exposure(basis.modes, leads.mu, leads.poles()) for basis in bases]
         amplitudes = Amplitudes(problem, bases, leads.mu, direct, exposure)
-        total, nodes = _integral(amplitudes, leads, terms, accuracy, tails, harmless)
+        total, nodes = _integral(amplitudes, leads, terms, fine, tails, harmless)
         wanted = accuracy * (total.sizes if floor is None else total.sizes.max(keepdims=True))
         if floor and nodes * len(problem.device.hamiltonian) > _CHEAP:
             wanted = np.maximum(wanted, floor)
         beyond = problem.device.channels * leads.temperature * math.exp(-tails)
+        # Behind a barrier T varies as e^{kx} on a cell, with k up to its own logarithm.
+        size = total.sizes[total.sizes > 0].min(initial=window)
+        steepness = math.log(window / size) if size else 0.0
+        needed = math.exp(-1.3 * math.sqrt(-steepness * math.log(accuracy)) - 2.6)
+        steep, fine = needed < fine / 100, min(fine, needed)
         rough = np.any(total.errors > 10 * wanted)
         if rough and not sharp:
             sharp, bases = True, [replace(each, modes=recoupled(each.modes)) for each in bases]
@@ -65,8 +71,8 @@ def integrate(
             )
         elif tails < _TAILS[1] and np.any((beyond > wanted) & (wanted > 0)):
             tails = _TAILS[1]
-        else:
-            return total, amplitudes
+        elif not steep:
+            return total, amplitudes, fine
 
 
 def _integral(
