@@ -23,10 +23,14 @@ from ..model.waveform import Waveform, as_signal
 from .excitation import Excitation
 from .expansion import fermi_function
 from .extension import Extended, padded
-from .nambu import charges_of, mixes, phase_terms
+from .lifting import carried, lifted
+from .nambu import charges_of, mixes
+from .perturbation import Perturbation
+from .projection import Projection
 
 # A quantity, and the map from its values (times, ...) and their times to what the user asked for.
 Carried = tuple[Quantity, Callable[[Array, Array], Array]]
+_FEW_ELEMENTS = 16  # up to this many entries of ρ are cheaper one by one than the whole of it
 
 
 class Reduction:
@@ -38,40 +42,46 @@ class Reduction:
     basis : Q, of shape (orbitals, states) and orthonormal under the overlap; None for the orbitals
     """
 
-    def __init__(self, excitation: Excitation, model: Extended, stop: float) -> None:
-        self._excitation, self._model, self.error = excitation, model, model.error
+    def __init__(
+        self,
+        excitation: Excitation,
+        model: Extended,
+        acting: Perturbation,
+        projection: Projection | None = None,
+        resting: Callable[[], Array] | None = None,
+    ) -> None:
+        """On a `projection`, densities are their change, plus the values that `resting` gives."""
+        self._excitation, self._model, self._turning = excitation, model, acting.turning
+        self._projection, self._resting = projection, resting
         sim = self._sim = excitation.sim
-        if "device" not in model.memo:
-            require_orbitals(model.size, len(model.terminals))
-        self.basis = _orthonormal_basis(model, parts(sim.junction).overlap)
-        biases = [excitation.bias(each.lead, each.charge) for each in model.terminals]
-        quench = None if sim.quench is None else self._carried(sim.quench)
-        terms = excitation.terms(stop)
-        drives = [self._drive(*term) for term in terms]
-        # The terms that turn a superconductor's contact count towards its lead's current.
-        self._turning: list[tuple[int, Matrix, Waveform]] = []
-        for terminal, bias in zip(model.terminals, biases, strict=True):
-            whole = excitation.biases[terminal.lead]
-            if whole and not terminal.charge and terminal.share is not None:
-                charges = np.asarray(sim.junction.charges)
-                for matrix, waveform in phase_terms(terminal.share, charges, whole, stop):
-                    self._turning.append((terminal.lead, matrix, waveform))
-                    drives.append(self._drive(matrix, waveform, whole.label))
-            elif bias and len(terminal.extra):
-                # A bias shifts the extra orbitals along with their reservoir.
-                block = self._carried(diagonal(np.isin(np.arange(model.size), terminal.extra) + 0j))
-                if bias.period == 0 and not bias.onset:
-                    quench = bias.values(np.ones(1))[0] * block + (0 if quench is None else quench)
-                else:
-                    drives.append((block, bias))
+        if projection:
+            self.basis, self.error = projection.basis, projection.accuracy + model.error
+        else:
+            if "device" not in model.memo:
+                require_orbitals(model.size, len(model.terminals))
+            self.basis = _orthonormal_basis(model, parts(sim.junction).overlap)
+            self.error = model.error
+        quench = None if acting.quench is None else self._carried(acting.quench)
+        drives = [self._drive(*term) for term in acting.drives]
+        for projector, bias in acting.shifted:
+            block = self._carried(projector)
+            if bias.period == 0 and not bias.onset:
+                quench = bias.values(np.ones(1))[0] * block + (0 if quench is None else quench)
+            else:
+                drives.append((block, bias))
 
         initial = device = self._device()
         strength = 0.0 if quench is None else norm_bound(quench)
         if quench is not None and strength:
             device = initial.quenched(quench)
-        biases += [None] * len(self._turning)
+        # The terms that turn a superconductor's contact count towards its lead's current.
+        biases = acting.biases + [None] * len(self._turning)
         fermi = fermi_function(sim, sim.beta, len(device.hamiltonian) * len(biases))
         self.problem = Problem(initial, device, biases, drives, strength, sim.mu, fermi)
+
+    @property
+    def projected(self) -> bool:
+        return self._projection is not None
 
     def currents(self, operator: Matrix | None, mean: bool = False) -> Carried:
         """The flow of an operator from each of the user's leads; by default that of the charge."""
@@ -104,24 +114,31 @@ class Reduction:
 
     def expectations(self, matrices: Sequence[Matrix]) -> Carried:
         junction = self._sim.junction
-        return Expectations([self._carried(in_basis(junction, m)) for m in matrices]), _unchanged
+        quantity = Expectations([self._carried(in_basis(junction, m)) for m in matrices])
+        if not self.projected:
+            return quantity, _unchanged
+        offset = self._at_rest() - quantity.of(self._equilibrium[None])[0]
+        return quantity, lambda values, _: values + offset
 
     def elements(self, rows: Array, columns: Array, mulliken: bool = False) -> Carried:
         """ρ[rows[n], columns[n]]; or those entries of ρ S."""
         if self.basis is None:
             return Elements(rows, columns), _unchanged
         states, overlap = self.basis.shape[1], parts(self._sim.junction).overlap
-        left, right = self.basis[rows], self.basis
+        left = right = self.basis
         if mulliken and overlap is not None:
             right = overlap @ right[: overlap.shape[0]]
-        right = right[columns].conj()
-
-        def picked(values: Array, times: Array) -> Array:
-            return np.array(
-                [((left @ each) * right).sum(axis=1) for each in values.reshape(-1, states, states)]
-            )
-
-        return Elements(*np.indices((states, states)).reshape(2, -1)), picked
+        base, offset = (self._equilibrium, self._at_rest()) if self.projected else (0, 0)
+        if len(rows) <= _FEW_ELEMENTS:  # each is the expectation of a matrix of rank 1
+            outer = right[columns, :, None].conj() * left[rows, None] + 0j
+            halves = [*(outer + dagger(outer)) / 2, *(outer - dagger(outer)) / 2j]
+            used = [index for index, each in enumerate(halves) if np.abs(each).max() > EPS * np.abs(outer).max()] or [0]
+            joined = np.kron([[1], [1j]], np.eye(len(rows)))[used]
+            offset = offset - (outer.swapaxes(1, 2) * base).sum(axis=(1, 2))
+            return Expectations([halves[index] for index in used]), lambda values, _: values @ joined + offset
+        lift = lifted(left, right, rows, columns, 1e-4 * self._sim.tol if self.projected else 0)
+        everything = Elements(*np.indices((states, states)).reshape(2, -1))
+        return everything, lambda values, _: lift(values.reshape(-1, states, states) - base) + offset
 
     def noise(self, values: Array) -> Array:
         """The noise of the user's leads, from that of the terminals.
@@ -168,27 +185,39 @@ class Reduction:
         charges = charges_of(junction)
         return charges is not None and any(mixes(matrix, charges) for matrix in matrices)
 
+    @cached_property
+    def _equilibrium(self) -> Array:
+        """The engine's ρ before t = 0."""
+        bases = self.problem.bases(1e-3 * self._sim.tol)
+        return np.sum([each.weight * self.problem.density(each.initial) for each in bases], axis=0)
+
+    def _at_rest(self) -> Array | float:
+        return self._resting() if self._resting else 0.0
+
     def _device(self) -> Device:
         """The device before t = 0. Simulations of one junction share it, and so its modes."""
-        model = self._model
-        if "device" not in model.memo:
+        model, projection = self._model, self._projection
+        memo = (projection or model).memo
+        if "device" not in memo:
             couplings = []
             for terminal in model.terminals:
-                coupling = np.zeros((model.size, terminal.coupling.shape[1]), complex)
-                coupling[terminal.orbitals] = terminal.coupling
-                couplings.append(coupling if self.basis is None else dagger(self.basis) @ coupling)
+                if self.basis is None:
+                    couplings.append(np.zeros((model.size, terminal.coupling.shape[1]), complex))
+                    couplings[-1][terminal.orbitals] = terminal.coupling
+                else:
+                    couplings.append(dagger(self.basis[terminal.orbitals]) @ terminal.coupling)
             # Each term that turns a contact is a lead of its own, with no channel.
             couplings += [couplings[0][:, :0]] * len(self._turning)
-            model.memo.setdefault("device", Device(self._carried(model.hamiltonian), couplings))
-        return model.memo["device"]
+            hamiltonian = projection.hamiltonian if projection else self._carried(model.hamiltonian)
+            memo.setdefault("device", Device(hamiltonian, couplings))
+        return memo["device"]
 
     def _carried(self, matrix: Matrix) -> Array:
         """A matrix on the user's orbitals, or on the extra ones too, in the engine's basis."""
         matrix = padded(matrix, self._model.size)
         if self.basis is None:
             return np.asarray(dense(matrix), complex)
-        carried = dagger(self.basis) @ (matrix @ self.basis)
-        return (carried + dagger(carried)) / 2
+        return carried(matrix, self.basis)
 
     def _drive(self, matrix: Matrix, waveform: Waveform, label: str) -> tuple[Array, Signal]:
         carried = self._carried(matrix)

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from ..checks.warnings import AccuracyWarning, warn
+from ..engine.device.krylov import TooManyStates
 from ..engine.numerics.arrays import Array
 from ..engine.problem.problem import Problem
 from ..engine.problem.requests import Estimate, Noise, Request, Transmission
@@ -15,7 +17,10 @@ from ..model.junction import parts
 from . import accuracy
 from .excitation import Excitation, doubt
 from .expansion import expansion
-from .extension import Fit, extended
+from .extension import Extended, Fit, extended
+from .large import is_large, projections
+from .perturbation import Perturbation
+from .projection import Reading
 from .reduction import Reduction
 
 _FIT_STEP = 10**1.5  # between the accuracies of two fits that are compared
@@ -24,6 +29,7 @@ _FINEST_FIT = 1e-10
 _SAFETY = 5
 # Below this share of its natural scale, a result with fitted leads counts as vanishing.
 _FLOOR = 1e-9
+_EVERYTHING = Reading("states")
 
 
 class Refinement:
@@ -32,9 +38,11 @@ class Refinement:
     Attributes
     ----------
     approximate : whether it has leads with a band
+    frequency : the highest at which a linear response is wanted, beside the simulation's signals
     """
 
-    def __init__(self, excitation: Excitation) -> None:
+    def __init__(self, excitation: Excitation, frequency: float = 0.0) -> None:
+        self.frequency = frequency
         self._excitation, self._sim = excitation, excitation.sim
         contacts = parts(self._sim.junction).contacts.values()
         self.approximate = any(isinstance(each, FiniteBand) for each in contacts)
@@ -42,7 +50,7 @@ class Refinement:
 
     def first(self, stop: float) -> Reduction:
         """The coarsest reduction that holds up to the time `stop`."""
-        return next(self._reductions(stop, stop))
+        return next(self._reductions(stop, stop, Reading("currents")))
 
     def solve(
         self,
@@ -50,11 +58,12 @@ class Refinement:
         stop: float,
         duration: float,
         finish: Callable[[Reduction, Array], Array] | None = None,
+        reading: Reading = _EVERYTHING,
     ) -> Array:
         """The answer to `tol`, with a warning of whatever casts doubt on it."""
         sim, coarser, error = self._sim, None, 0.0
-        for reduction in self._reductions(stop, duration):
-            if coarser and reduction.error >= coarser[0]:
+        for reduction in self._reductions(stop, duration, reading):
+            if coarser and reduction.error >= coarser[0] and not reduction.projected:
                 continue  # nothing finer was found
             estimate = self._converged(reduction.problem, ask(reduction))
             if finish:
@@ -64,12 +73,14 @@ class Refinement:
                 break
             if coarser:
                 change = float(np.abs(estimate.values - coarser[1]).max(initial=0))
-                error = change * min(1.0, _SAFETY * reduction.error / coarser[0])
+                # How a projection's error falls is not known, so the coarser one must meet tol.
+                gain = 1.0 if coarser[2] else _SAFETY * reduction.error / coarser[0]
+                error = change * min(1.0, gain)
                 if change + np.abs(estimate.values).max(initial=0) <= _FLOOR * estimate.scale:
                     error = 0.0
                 if error <= max(accuracy.allowed_error(estimate, sim.tol), estimate.rounding):
                     break
-            coarser = reduction.error, estimate.values
+            coarser = reduction.error, estimate.values, reduction.projected
         if error:
             estimate = replace(estimate, truncation=max(estimate.truncation, error))
         accuracy.report(estimate, sim.tol)
@@ -78,13 +89,18 @@ class Refinement:
                 warn(reason, AccuracyWarning)
         return estimate.values
 
-    def _reductions(self, stop: float, duration: float) -> Iterator[Reduction]:
+    def _reductions(self, stop: float, duration: float, reading: Reading) -> Iterator[Reduction]:
         """Ever finer ones, that hold up to the time `stop` in a run of this `duration`."""
         sim, excitation = self._sim, self._excitation
+        # A finite sum over poles leaves the deep levels half filled, so that all of them count.
+        if reading.kind != "states" and sim.poles is None and is_large(sim.junction):
+            with suppress(TooManyStates):
+                yield from projections(excitation, reading, stop, self.frequency)
+                return
         if not self.approximate:
             if self._exact is None or self._exact[0] < excitation.reach(stop):
                 model = extended(sim.junction, None, excitation.turning)
-                self._exact = excitation.reach(stop), Reduction(excitation, model, stop)
+                self._exact = excitation.reach(stop), self._whole(model, stop)
             yield self._exact[1]
             return
         # Both are rounded, so that the points of a sweep share their fits.
@@ -93,7 +109,10 @@ class Refinement:
         first = max(10.0 ** math.floor(math.log10(min(sim.tol, 1e-3)) + 1e-9), _FINEST_FIT)
         for step in range(-1, 1 + math.ceil(math.log(first / _FINEST_FIT, _FIT_STEP) - 1e-9)):
             fit = Fit(max(first / _FIT_STEP**step, _FINEST_FIT), duration, ((sim.mu, sim.beta),))
-            yield Reduction(excitation, extended(sim.junction, fit, excitation.turning), stop)
+            yield self._whole(extended(sim.junction, fit, excitation.turning), stop)
+
+    def _whole(self, model: Extended, stop: float) -> Reduction:
+        return Reduction(self._excitation, model, Perturbation(self._excitation, model, stop))
 
     def _converged(self, problem: Problem, request: Request) -> Estimate:
         sim = self._sim

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..checks.inputs import orbital_indices, real_number, real_vector
 from ..checks.limits import require_memory
-from ..checks.matrices import diagonal
+from ..checks.matrices import DENSE_ORBITALS, diagonal
 from ..engine.numerics.arrays import EPS, Array
 from ..engine.problem.quantities import Currents
 from ..engine.problem.requests import InTime, Mean, Noise, Request, Transmission, TwoTime
@@ -21,7 +22,9 @@ from .bonds import Bonds
 from .conditions import Conditions
 from .excitation import Excitation
 from .in_energy import InEnergy
+from .lifting import resting_elements, resting_expectations
 from .nambu import charges_of
+from .projection import Reading
 from .reach import windows
 from .reduction import Carried, Reduction
 from .refinement import Refinement
@@ -72,16 +75,34 @@ class Solver:
         if steady:
             self._require_periodic("the long-time current")
         return self._spin * self._in_time(
-            lambda r: r.currents(matrix), count, times, reduce, steady
+            Reading("currents", matrix), lambda r: r.currents(matrix), count, times, reduce, steady
         )
 
     def bond_current(
-        self, times: ArrayLike, operator: ArrayLike | None = None
+        self, times: ArrayLike, operator: ArrayLike | None = None, *, change: bool = False
     ) -> tuple[Array, Array, Array]:
-        """The orbitals at which each bond starts and ends, and its flow as (times, bonds)."""
-        bonds = Bonds(self._excitation, self._operator(operator), _times(times))
+        """The orbitals at which each bond starts and ends, and its flow as (times, bonds).
+
+        With `change`, the flow before t = 0 is subtracted.
+        """
+        times = np.append(0.0, _times(times)) if change else _times(times)
+        bonds = Bonds(self._excitation, self._operator(operator), times)
         source, target = bonds.source, bonds.target
-        flows = self._in_time(lambda r: r.elements(source, target), len(source), times, bonds.flows)
+
+        def resting() -> Array:  # a change needs ρ at rest only where the hopping varies
+            swings = [np.ptp(bonds.flows(np.array(unit)), axis=0) for unit in (1, 1j)]
+            needed = np.any(swings, axis=0) | (not change)
+            values = np.zeros(len(source), complex)
+            values[needed] = resting_elements(self._excitation, source[needed], target[needed])
+            return values
+
+        flows = self._in_time(
+            Reading("densities", resting=resting, change=change),
+            lambda r: r.elements(source, target),
+            len(source),
+            times,
+            (lambda v: _change(bonds.flows(v))) if change else bonds.flows,
+        )
         return source, target, 2 * self._spin * bonds.largest * flows
 
     def expectation(self, matrix: ArrayLike, times: ArrayLike) -> Array:
@@ -90,7 +111,10 @@ class Solver:
         even, odd = (whole + whole.conj().T) / 2, (whole - whole.conj().T) / 2j
         pieces = [even] if abs(odd).max() <= 4 * EPS * abs(even).max() else [even, odd]
         weights = np.array([1.0] if len(pieces) == 1 else [1, 1j])
+        resting = partial(resting_expectations, self._excitation, pieces)
+        total = not abs(whole - diagonal(np.ones(self._size))).max()
         values = self._in_time(
+            Reading("charge" if total else "densities", resting=resting),
             lambda r: r.expectations(pieces), len(pieces), times, lambda v: v @ weights
         )
         wide_band.check_density(
@@ -105,12 +129,22 @@ class Solver:
             return self.expectation(diagonal(np.ones(self._size)), times)
         return (self.expectation(diagonal(charges), times) + self._spin * (charges < 0).sum()) / 2
 
-    def density(self, times: ArrayLike, orbitals: Any = None) -> Array:
-        """The particles on each orbital, spin included, as (times, orbitals). Mulliken's share."""
+    def density(self, times: ArrayLike, orbitals: Any = None, *, change: bool = False) -> Array:
+        """The particles on each orbital, spin included, as (times, orbitals). Mulliken's share.
+
+        With `change`, the density before t = 0 is subtracted.
+        """
         chosen = self.orbitals(orbitals)
+        resting = partial(resting_elements, self._excitation, chosen, chosen, True)
         values = self._in_time(
-            lambda r: r.elements(chosen, chosen, True), len(chosen), times, np.real
+            Reading("densities", resting=None if change else resting, change=change),
+            lambda r: r.elements(chosen, chosen, True),
+            len(chosen),
+            np.append(0.0, _times(times)) if change else times,
+            (lambda v: _change(v.real)) if change else np.real,
         )
+        if change:
+            return self._spin * values
         wide_band.check_density(self._excitation, lambda change: change[chosen], values)
         return self._spin * values
 
@@ -121,7 +155,8 @@ class Solver:
         first, second = (orbital_indices(each, self._size) for each in (rows, columns))
         if len(first) != len(second):
             raise ValueError(f"{len(first)} rows do not pair up with {len(second)} columns")
-        values = self._in_time(lambda r: r.elements(first, second), len(first), times, reduce)
+        reading = Reading("densities", resting=partial(resting_elements, self._excitation, first, second))
+        values = self._in_time(reading, lambda r: r.elements(first, second), len(first), times, reduce)
         wide_band.check_density(
             self._excitation, lambda change: change[first[first == second]], values
         )
@@ -153,7 +188,7 @@ class Solver:
             basis = reduction.basis
             return values if basis is None else basis[chosen] @ values @ basis[chosen].conj().T
 
-        values = self._solve(ask, stop, stop - start, on_orbitals)[np.ix_(rows, columns)]
+        values = self._solve(Reading("states"), ask, stop, stop - start, on_orbitals)[np.ix_(rows, columns)]
         if self._excitation.gate is not None:
             span = 1000 / self._refinement.first(stop).problem.device.modes.norm
             phases = self._excitation.gate_phase(np.append(first, second), span)
@@ -181,7 +216,7 @@ class Solver:
             assert isinstance(quantity, Currents)
             return Mean(quantity, lambda mean: mapped(by_lead(mean[None], onset)[0]), strict)
 
-        return self._spin * self._solve(ask, math.inf)
+        return self._spin * self._solve(Reading("mean", matrix), ask, math.inf)
 
     def noise(self, *, strict: bool = False) -> Array:
         """The long-time zero-frequency noise S_αβ, spin included, as (leads, leads).
@@ -198,7 +233,7 @@ class Solver:
                 "noise is not supported with a bias on a superconducting lead; ground that lead"
             )
         self._require_periodic("the noise")
-        values = self._solve(lambda _: Noise(strict), math.inf, finish=Reduction.noise)
+        values = self._solve(Reading("mean"), lambda _: Noise(strict), math.inf, finish=Reduction.noise)
         if charges_of(self._junction) is not None:
             unknown = self._refinement.first(math.inf).unknown_noise
             values[unknown], values[:, unknown] = np.nan, np.nan
@@ -215,7 +250,7 @@ class Solver:
             )
         grid, junction = real_vector(energies, "the energies"), self._junction
         wide_band.check_transmission(self._sim, grid)
-        few = _SOLVES * (len(grid) + 20) < self._size**2
+        few = _SOLVES * (len(grid) + 20) < self._size**2 or self._size > DENSE_ORBITALS
         if few or self._refinement.approximate or charges_of(junction) is not None:
             return InEnergy(junction, self._sim.quench).transmission(grid)
         return self._refinement.solve(lambda _: Transmission(grid), 0.0, 0.0)
@@ -250,6 +285,7 @@ class Solver:
 
     def _in_time(
         self,
+        reading: Reading,
         carry: Callable[[Reduction], Carried],
         count: int,
         times: ArrayLike,
@@ -271,17 +307,18 @@ class Solver:
             require_memory(needed, f"a result of shape {shape}", "ask for fewer times or orbitals")
             return InTime(quantity, distinct, lambda v: mapped(finish(v, distinct)[index]), steady)
 
-        return self._solve(ask, math.inf if steady else max(float(distinct[-1]), 0.0))
+        return self._solve(reading, ask, math.inf if steady else max(float(distinct[-1]), 0.0))
 
     def _solve(
         self,
+        reading: Reading,
         ask: Callable[[Reduction], Request],
         stop: float,
         duration: float | None = None,
         finish: Callable[[Reduction, Array], Array] | None = None,
     ) -> Array:
         wide_band.check_run(self._excitation, stop)
-        return self._refinement.solve(ask, stop, stop if duration is None else duration, finish)
+        return self._refinement.solve(ask, stop, stop if duration is None else duration, finish, reading)
 
     def _require_periodic(self, what: str) -> None:
         excitation = self._excitation
@@ -300,6 +337,10 @@ class Solver:
                 f"{what} needs one period for all biases and drives, with real leads or a driven "
                 f"device, and theirs are not commensurate: {periods}"
             )
+
+
+def _change(values: Array) -> Array:
+    return values[1:] - values[0]
 
 
 def _times(times: ArrayLike | None) -> Array:

@@ -15,10 +15,10 @@ if TYPE_CHECKING:
     from xarray import DataArray
 
 
-def density(sim: tdlb.Simulation, times: Times, orbitals: Any = None) -> DataArray:
-    """The number of particles on each orbital, spin included."""
+def density(sim: tdlb.Simulation, times: Times, orbitals: Any = None, change: bool = False) -> DataArray:
+    """The number of particles on each orbital, spin included; or its `change` since t = 0."""
     times, chosen = needed(times, "density"), sim.solver.orbitals(orbitals)
-    return labelled(sim.solver.density(times, chosen), NUMBER, time=times, orbital=chosen)
+    return labelled(sim.solver.density(times, chosen, change=change), NUMBER, time=times, orbital=chosen)
 
 
 def density_matrix(sim: tdlb.Simulation, times: Times, orbitals: Any = None) -> DataArray:
@@ -38,11 +38,14 @@ def charge(sim: tdlb.Simulation, times: Times) -> DataArray:
 
 
 def bond_current(
-    sim: tdlb.Simulation, times: Times, operator: ArrayLike | None = None
+    sim: tdlb.Simulation, times: Times, operator: ArrayLike | None = None, change: bool = False
 ) -> DataArray:
-    """The flow of particles, or of `operator`, along each hopping from `source` to `target`."""
+    """The flow of particles, or of `operator`, along each hopping from `source` to `target`.
+
+    With `change`, the flow before t = 0 is subtracted.
+    """
     times = needed(times, "bond_current")
-    source, target, values = sim.solver.bond_current(times, operator)
+    source, target, values = sim.solver.bond_current(times, operator, change=change)
     result = labelled(values, RATE, time=times, bond=np.arange(len(source)))
     return result.assign_coords(source=("bond", source), target=("bond", target))
 

@@ -1,0 +1,121 @@
+"""A growing orthonormal basis Q of a large sparse device, and the device's matrices in it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...checks.matrices import Matrix, diagonal, sparse
+from ..numerics.arrays import EPS, Array, dagger, real_times
+
+# Random rows that measure a residual, to about a quarter, without forming it.
+PROBES = 16
+# A direction with less than this share of a block is lost in the rounding of its Gram matrix.
+_INDEPENDENT = 1e-6
+
+
+class Subspace:
+    """Q with Q†SQ = 1, for A = z S − H − Σ_k f_k M_k ± (i/2) W W†, where ± is the sign of Im z.
+
+    A projected array has `PROBES` random rows, and then one row for each state. So for a solution
+    y within the basis, the first rows of B − A y sample the residual on all orbitals. Q is real
+    where the device is, which gives G(z*) along with G(z).
+
+    Parameters
+    ----------
+    matrices : H and the M_k, each sparse and (N, N)
+    coupling : W, sparse and (N, channels)
+    kept : how many of the last orbitals stay as they are. They are the first states.
+    """
+
+    def __init__(
+        self, matrices: Sequence[Matrix], coupling: Matrix, overlap: Matrix | None, kept: int
+    ) -> None:
+        self.orbitals = size = coupling.shape[0]
+        self.coupling, self._overlap = coupling, overlap
+        unit = diagonal(np.ones(size)) if overlap is None else overlap
+        self.matrices = [_real_if_close(sparse(each)) for each in (unit, *matrices)]
+        inner = slice(size - kept)
+        self.real = all(_real_if_close(m[inner, inner]).dtype == float for m in self.matrices)
+        self._loss = 0.5j * coupling @ coupling.conj().T
+        probes = np.random.default_rng(0).normal(size=(PROBES, size)) / np.sqrt(PROBES)
+        self._rows = probes.astype(float if self.real else complex)  # the probes, then Qᵀ
+        self.size = 0
+        self.projected = [np.zeros((PROBES, 0)) for _ in self.matrices]
+        self.projected_coupling = self.project(coupling)
+        if kept:
+            self._append(np.eye(size, kept, kept - size))
+
+    @property
+    def basis(self) -> Array:
+        """Q, of shape (N, states)."""
+        return self._rows[PROBES : PROBES + self.size].T
+
+    def project(self, columns: Matrix) -> Array:
+        """Sparse columns (N, n), as (PROBES + states, n)."""
+        used = np.flatnonzero(np.diff(columns.indptr))
+        rows = self._rows[: PROBES + self.size, used]
+        return np.asarray(columns[used].T @ dagger(rows), complex).T
+
+    def operator(self, energy: complex, strengths: Array) -> Matrix:
+        """A, on the orbitals."""
+        factors = [energy, -1.0, *-strengths]
+        terms = (factor * matrix for factor, matrix in zip(factors, self.matrices, strict=True))
+        return sum(terms, np.sign(energy.imag) * self._loss)
+
+    def solve(self, energy: complex, strengths: Array, sources: Array) -> tuple[Array, Array]:
+        """For projected sources B, the y with Q†(B − A Q y) = 0, and the sampled residual."""
+        coupling = self.projected_coupling
+        matrix = (np.sign(energy.imag) * 0.5j * coupling) @ dagger(coupling[PROBES:])
+        matrix -= self.projected[1]
+        for strength, term in zip(strengths, self.projected[2:], strict=True):
+            matrix -= strength * term
+        matrix[:PROBES] += energy * self.projected[0][:PROBES]
+        np.einsum("ii->i", matrix[PROBES:])[:] += energy
+        solution = np.linalg.solve(matrix[PROBES:], sources[PROBES:])
+        return solution, sources[:PROBES] - matrix[:PROBES] @ solution
+
+    def lifted(self, states: Array) -> Array:
+        """Q times columns (states, n)."""
+        return real_times(self.basis, states)
+
+    def add(self, columns: Array) -> int:
+        """Extend the basis to hold these columns (N, n). Returns the number of new states."""
+        columns = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+        if self.real:
+            columns = np.ascontiguousarray(columns, complex).view(float)
+        # The second pass removes what the first one's rounding left, and what was only rounding.
+        for least in (1e3 * EPS, 0.5):
+            weighted = self._weighted(columns)
+            columns = columns - self.basis @ dagger(dagger(weighted) @ self.basis)
+            norms, directions = np.linalg.eigh(dagger(columns) @ self._weighted(columns))
+            kept = norms > max(least**2, _INDEPENDENT**2 * norms.max(initial=0))
+            columns = columns @ (directions[:, kept] / np.sqrt(norms[kept]))
+        self._append(columns)
+        return int(columns.shape[1])
+
+    def _weighted(self, columns: Array) -> Array:
+        return columns if self._overlap is None else self.matrices[0] @ columns
+
+    def _append(self, columns: Array) -> None:
+        old, count = PROBES + self.size, columns.shape[1]
+        if old + count > len(self._rows):  # pages that are never written take no memory
+            rows = np.empty((max(3 * (old + count), 1024), self.orbitals), self._rows.dtype)
+            rows[:old] = self._rows[:old]
+            self._rows = rows
+        self._rows[old : old + count] = columns.T
+        self.size += count
+        for index, matrix in enumerate(self.matrices):
+            rows = self._rows[: old + count if index else PROBES]  # Q†SQ is known
+            touched = np.flatnonzero(np.diff(matrix.indptr))
+            if 4 * len(touched) < self.orbitals:
+                rows, matrix = rows[:, touched], matrix[touched]
+            new = real_times(rows, (matrix @ columns).conj()).conj()
+            below = dagger(new[PROBES:old]) if index else new[:0, :1].reshape(0, old - PROBES)
+            self.projected[index] = np.hstack([np.vstack([self.projected[index], below]), new])
+        self.projected_coupling = self.project(self.coupling)
+
+
+def _real_if_close(matrix: Matrix) -> Matrix:
+    """A Kwant lead's level shift is real only to rounding."""
+    imaginary, largest = (np.abs(each).max(initial=0) for each in (matrix.data.imag, matrix.data))
+    return matrix.real.astype(float) if imaginary <= 64 * EPS * largest else matrix

@@ -1,0 +1,137 @@
+"""Chooses between the whole device and ever larger projections of it, and refuses what is too big."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ..checks.limits import require_orbitals
+from ..checks.matrices import sparse
+from ..engine.device.krylov import TooManyStates
+from ..engine.signals.signal import Signal
+from ..model.contacts import FiniteBand
+from ..model.junction import Junction, parts
+from ..model.waveform import as_signal
+from .excitation import Excitation
+from .extension import Fit, extended
+from .perturbation import Perturbation
+from .projection import Projector, Reading, bandwidth_of, row_sum
+from .reduction import Reduction
+from .window import Window, window
+
+SMALLEST = 2000  # orbitals below which the whole device is always used
+_SPARSE = 0.05  # the share of nonzero entries past which a factorisation gains too little
+# A projection is solved twice and serves one window only, so it must be well below the whole.
+_WORTHWHILE, _ABANDONED = 0.3, 0.5
+# States that take the engine a few minutes, for a static H and for a driven one.
+MOST_STATES, _MOST_DRIVEN = 4000, 2000
+_STEP = 10**1.5  # between the accuracies of two projections that are compared
+_FINEST, _FINEST_FIT = 1e-14, 1e-10
+_SLACK = 100  # a change is often this much smaller than the value at rest, which sets the error
+_GROWTH = 1.02  # a basis that has grown by less is no check of the one before
+
+
+def is_large(junction: Junction) -> bool:
+    inside = parts(junction)
+    return inside.size >= SMALLEST and sparse(inside.own).nnz < _SPARSE * inside.size**2
+
+
+def projections(
+    excitation: Excitation, reading: Reading, stop: float, frequency: float
+) -> Iterator[Reduction]:
+    """Ever finer reductions. `TooManyStates` is raised where the whole device should take over."""
+    sim, size = excitation.sim, parts(excitation.sim.junction).size
+    contacts = parts(sim.junction).contacts.values()
+    banded = any(isinstance(each, FiniteBand) for each in contacts)
+    most = _MOST_DRIVEN if excitation.driven else MOST_STATES
+    whole = _fits(size, len(contacts))
+    limit = round(_ABANDONED * size) if whole else most
+    first = 10.0 ** math.floor(math.log10(min(sim.tol * (_SLACK if reading.resting and not reading.change else 1), 1e-2)) + 1e-9)
+    accuracies = first / _STEP ** np.arange(max(2, 1 + math.log(first / _FINEST, _STEP)))
+    states, given, idle, reach = 0, 0, False, None
+    try:
+        for level, accuracy in enumerate(accuracies.tolist()):
+            reach = run_window(excitation, stop, frequency, accuracy, level, reach)
+            fit = _fit(excitation, accuracy, stop, reach) if banded else None
+            model = extended(sim.junction, fit, excitation.turning)
+            acting = Perturbation(excitation, model, stop)
+            projector = Projector(excitation, model, acting, reading, stop)
+            if not level:
+                finer = run_window(excitation, stop, frequency, accuracies[1], 1, reach)
+                needed = projector.estimate(finer)
+                if needed > (_WORTHWHILE * size if whole else most):
+                    raise TooManyStates(needed)
+                if reading.resting:
+                    reading.resting()  # first, since it may be refused
+            projection = projector.project(accuracy, reach, 0 if banded else states, limit)
+            if not banded and projection.states < _GROWTH * states and not idle:
+                idle = True
+                continue
+            states, given, idle = projection.states, given + 1, False
+            yield Reduction(excitation, model, acting, projection, reading.resting)
+    except TooManyStates as error:
+        if whole:
+            raise
+        if given < 2:
+            assert reach is not None
+            raise ValueError(_refusal(size, error.args[0], most, reach, reading)) from None
+
+
+def run_window(
+    excitation: Excitation,
+    stop: float,
+    frequency: float,
+    accuracy: float,
+    level: int = 0,
+    coarser: Window | None = None,
+) -> Window:
+    """The energies that matter at this accuracy. It is wider than a `coarser` one."""
+    sim = excitation.sim
+    drives = [as_signal(row_sum(m) * f, label) for m, f, label in excitation.terms(stop)]
+    if sim.quench is not None and stop < math.inf:
+        height = row_sum(sim.quench)
+        drives.append(Signal("the quench", lambda t: np.full(len(t), height), period=0.0))
+    biases = [each for each in excitation.biases if each]
+    if sim.junction.charges is not None:  # holes move the other way
+        biases += [b for a in range(len(excitation.biases)) if (b := excitation.bias(a, -1))]
+    if excitation.turning:  # a pair takes twice the bias, and may be reflected many times
+        drives += [replace(b, values=lambda t, b=b: 2**(level + 1) * b.values(t)) for b in biases]
+    bandwidth = bandwidth_of(parts(sim.junction).own, excitation.fillings[0][0])
+    decades = math.ceil(-math.log10(accuracy))
+    found = window(biases, drives, excitation.fillings, stop or math.inf, bandwidth, decades, 2.0**level)
+    low, high = found.low - frequency, found.high + frequency
+    if coarser:
+        wider = coarser.widened(1.1)
+        low[-1], high[-1] = min(low[-1], wider.low[-1]), max(high[-1], wider.high[-1])
+    return Window(low, high)
+
+
+def _fit(excitation: Excitation, accuracy: float, stop: float, reach: Window) -> Fit:
+    """Its window is in the frame of any lead. All is rounded, so that a sweep shares its fits."""
+    ranges = [each.survey(stop) for each in excitation.biases if each and stop > 0]
+    mu, shift = excitation.fillings[0][0], np.abs(ranges).max(initial=0)
+    sides = np.array([mu - reach.low[-1], reach.high[-1] - mu]) + shift
+    below, above = (2 ** (np.ceil(2 * np.log2(sides)) / 2)).tolist()
+    duration = 2.0 ** math.ceil(math.log2(stop)) if 0 < stop < math.inf else stop
+    fillings = tuple(sorted(set(excitation.fillings)))
+    return Fit(max(accuracy, _FINEST_FIT), duration, fillings, (mu - below, mu + above))
+
+
+def _fits(size: int, leads: int) -> bool:
+    try:
+        require_orbitals(size, leads)
+    except (ValueError, MemoryError):
+        return False
+    return True
+
+
+def _refusal(size: int, needed: int, most: int, reach: Window, reading: Reading) -> str:
+    cure = "raise tol, smooth any jump, or lower the bias, the frequency or the temperature"
+    if reading.kind == "densities":
+        cure += "; densities also need states for each orbital at which a drive or a quench varies"
+    return (
+        f"the run reaches energies from {reach.low[-1]:.3g} to {reach.high[-1]:.3g}, which takes "
+        f"about {needed:,} of the device's {size:,} states and {16 * needed * (size + 14 * needed) / 2**30:,.1f} GiB; "
+        f"the limit is {most:,} states. To need fewer, {cure}"
+    )
