@@ -1,8 +1,9 @@
-"""Chooses between the whole device and ever larger projections of it, and refuses what is too big."""
+"""Chooses between a whole device and ever larger projections of it, or refuses the run."""
 
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
@@ -15,7 +16,6 @@ from ..model.junction import Junction, parts
 from ..model.waveform import as_signal
 from .excitation import Excitation
 from .extension import Fit, extended
-from .perturbation import Perturbation
 from .projection import Projector, Reading, bandwidth_of, row_sum
 from .reduction import Reduction
 from .window import Window, window
@@ -41,50 +41,79 @@ def projections(
     excitation: Excitation, reading: Reading, stop: float, frequency: float
 ) -> Iterator[Reduction]:
     """Ever finer reductions. `TooManyStates` is raised where the whole device should take over."""
-    sim, size = excitation.sim, parts(excitation.sim.junction).size
-    contacts = parts(sim.junction).contacts.values()
-    banded = any(isinstance(each, FiniteBand) for each in contacts)
-    most = _MOST_DRIVEN if excitation.driven else MOST_STATES
-    whole = _fits(size, len(contacts))
-    limit = round(_ABANDONED * size) if whole else most
-    first = 10.0 ** math.floor(math.log10(min(sim.tol * (_SLACK if reading.resting and not reading.change else 1), 1e-2)) + 1e-9)
-    accuracies = first / _STEP ** np.arange(max(2, 1 + math.log(first / _FINEST, _STEP)))
-    states, given, idle, reach = 0, 0, False, None
+    junction, most = excitation.sim.junction, _MOST_DRIVEN if excitation.driven else MOST_STATES
+    size, banded = parts(junction).size, is_banded(junction)
+    whole, states, given, idle = _fits(size, len(junction.leads)), 0, 0, False
     try:
-        for level, accuracy in enumerate(accuracies.tolist()):
-            reach = run_window(excitation, stop, frequency, accuracy, level, reach)
-            fit = _fit(excitation, accuracy, stop, reach) if banded else None
-            model = extended(sim.junction, fit, excitation.turning)
-            acting = Perturbation(excitation, model, stop)
-            projector = Projector(excitation, model, acting, reading, stop)
-            if not level:
-                finer = run_window(excitation, stop, frequency, accuracies[1], 1, reach)
-                needed = projector.estimate(finer)
-                if needed > (_WORTHWHILE * size if whole else most):
-                    raise TooManyStates(needed)
-                if reading.resting:
-                    reading.resting()  # first, since it may be refused
+        if (needed := needed_states(excitation, reading, stop, frequency)) > (
+            _WORTHWHILE * size if whole else most
+        ):
+            raise TooManyStates(needed)
+        if reading.resting:
+            reading.resting()  # first, since it may be refused
+        for accuracy, reach in _levels(excitation, reading, stop, frequency):
+            projector = _projector(excitation, reading, stop, accuracy, reach)
+            limit = round(_ABANDONED * size) if whole else most
             projection = projector.project(accuracy, reach, 0 if banded else states, limit)
             if not banded and projection.states < _GROWTH * states and not idle:
                 idle = True
                 continue
             states, given, idle = projection.states, given + 1, False
-            yield Reduction(excitation, model, acting, projection, reading.resting)
+            yield Reduction(
+                excitation, projector.model, projector.acting, projection, reading.resting
+            )
     except TooManyStates as error:
         if whole:
             raise
-        if given < 2:
-            assert reach is not None
+        if given < 2:  # otherwise there is an answer, with an error to warn of
+            reach = _second(excitation, reading, stop, frequency)[1]
             raise ValueError(_refusal(size, error.args[0], most, reach, reading)) from None
 
 
-def run_window(
+def needed_states(
+    excitation: Excitation, reading: Reading, stop: float, frequency: float = 0.0
+) -> int:
+    """Roughly how many states the finer of the first two projections has."""
+    accuracy, reach = _second(excitation, reading, stop, frequency)
+    return _projector(excitation, reading, stop, accuracy, reach).estimate(reach)
+
+
+def is_banded(junction: Junction) -> bool:
+    return any(isinstance(each, FiniteBand) for each in parts(junction).contacts.values())
+
+
+def _levels(
+    excitation: Excitation, reading: Reading, stop: float, frequency: float
+) -> Iterator[tuple[float, Window]]:
+    """Ever finer accuracies, each with its window."""
+    tol = excitation.sim.tol * (_SLACK if reading.resting and not reading.change else 1)
+    first, reach = 10.0 ** math.floor(math.log10(min(tol, 1e-2)) + 1e-9), None
+    for level in range(max(3, 1 + round(math.log(first / _FINEST, _STEP)))):
+        reach = _window(excitation, stop, frequency, first / _STEP**level, level, reach)
+        yield first / _STEP**level, reach
+
+
+def _second(
+    excitation: Excitation, reading: Reading, stop: float, frequency: float
+) -> tuple[float, Window]:
+    return next(islice(_levels(excitation, reading, stop, frequency), 1, None))
+
+
+def _projector(
+    excitation: Excitation, reading: Reading, stop: float, accuracy: float, reach: Window
+) -> Projector:
+    junction = excitation.sim.junction
+    fit = _fit(excitation, accuracy, stop, reach) if is_banded(junction) else None
+    return Projector(excitation, extended(junction, fit, excitation.turning), reading, stop)
+
+
+def _window(
     excitation: Excitation,
     stop: float,
     frequency: float,
     accuracy: float,
-    level: int = 0,
-    coarser: Window | None = None,
+    level: int,
+    coarser: Window | None,
 ) -> Window:
     """The energies that matter at this accuracy. It is wider than a `coarser` one."""
     sim = excitation.sim
@@ -96,15 +125,21 @@ def run_window(
     if sim.junction.charges is not None:  # holes move the other way
         biases += [b for a in range(len(excitation.biases)) if (b := excitation.bias(a, -1))]
     if excitation.turning:  # a pair takes twice the bias, and may be reflected many times
-        drives += [replace(b, values=lambda t, b=b: 2**(level + 1) * b.values(t)) for b in biases]
+        drives += [_scaled(each, 2 ** (level + 1)) for each in biases]
     bandwidth = bandwidth_of(parts(sim.junction).own, excitation.fillings[0][0])
     decades = math.ceil(-math.log10(accuracy))
-    found = window(biases, drives, excitation.fillings, stop or math.inf, bandwidth, decades, 2.0**level)
+    found = window(
+        biases, drives, excitation.fillings, stop or math.inf, bandwidth, decades, 2.0**level
+    )
     low, high = found.low - frequency, found.high + frequency
     if coarser:
         wider = coarser.widened(1.1)
         low[-1], high[-1] = min(low[-1], wider.low[-1]), max(high[-1], wider.high[-1])
     return Window(low, high)
+
+
+def _scaled(signal: Signal, factor: float) -> Signal:
+    return replace(signal, values=lambda times: factor * signal.values(times))
 
 
 def _fit(excitation: Excitation, accuracy: float, stop: float, reach: Window) -> Fit:
@@ -127,11 +162,12 @@ def _fits(size: int, leads: int) -> bool:
 
 
 def _refusal(size: int, needed: int, most: int, reach: Window, reading: Reading) -> str:
+    memory = 16 * needed * (size + 14 * needed) / 2**30
     cure = "raise tol, smooth any jump, or lower the bias, the frequency or the temperature"
     if reading.kind == "densities":
         cure += "; densities also need states for each orbital at which a drive or a quench varies"
     return (
         f"the run reaches energies from {reach.low[-1]:.3g} to {reach.high[-1]:.3g}, which takes "
-        f"about {needed:,} of the device's {size:,} states and {16 * needed * (size + 14 * needed) / 2**30:,.1f} GiB; "
+        f"about {needed:,} of the device's {size:,} states and {memory:,.1f} GiB; "
         f"the limit is {most:,} states. To need fewer, {cure}"
     )

@@ -24,7 +24,9 @@ _FINEST, _FINEST_FIT = 1e-13, 1e-10
 CURE = "ask for the change alone with change=True, or for fewer orbitals"
 
 
-def resting_elements(excitation: Excitation, rows: Array, columns: Array, mulliken: bool = False) -> Array:
+def resting_elements(
+    excitation: Excitation, rows: Array, columns: Array, mulliken: bool = False
+) -> Array:
     """ρ[rows, columns] before t = 0; or those entries of ρ S."""
     overlap = parts(excitation.sim.junction).overlap
     if not mulliken or overlap is None:
@@ -50,8 +52,13 @@ def _summed(excitation: Excitation, rows: Array, columns: Array, weights: Matrix
         return np.zeros(weights.shape[0], complex)
     banded = any(isinstance(each, FiniteBand) for each in inside.contacts.values())
     kept = inside.memo.setdefault("sea", {})
-    pairs = digest(from_entries(np.arange(len(rows)), rows, columns + 1.0, (len(rows), inside.size)))
-    gain, accuracy = float(abs(weights).sum(axis=1).max()), 10.0 ** math.floor(math.log10(sim.tol) - 3)
+    pairs = digest(
+        from_entries(np.arange(len(rows)), rows, columns + 1.0, (len(rows), inside.size))
+    )
+    gain, accuracy = (
+        float(abs(weights).sum(axis=1).max()),
+        10.0 ** math.floor(math.log10(sim.tol) - 3),
+    )
     while True:
         key = (pairs, accuracy, sim.mu, sim.beta)
         if (values := kept.get(key)) is None:
@@ -59,7 +66,9 @@ def _summed(excitation: Excitation, rows: Array, columns: Array, weights: Matrix
             model = extended(sim.junction, fit)
             coupling, overlap = coupling_of(model), overlap_of(sim.junction, model)
             effective = sparse(model.hamiltonian) - 0.5j * coupling @ coupling.conj().T
-            values = kept[key] = equilibrium(effective, overlap, sim.mu, sim.beta, (rows, columns), accuracy, CURE)
+            values = kept[key] = equilibrium(
+                effective, overlap, sim.mu, sim.beta, (rows, columns), accuracy, CURE
+            )
             for stale in list(kept)[:-_KEPT]:
                 kept.pop(stale, None)
         result = np.asarray(weights @ values)
@@ -80,7 +89,9 @@ def carried(matrix: Matrix, basis: Array) -> Array:
     return np.asarray(result.conj() + result.T, complex) / 2
 
 
-def lifted(left: Array, right: Array, rows: Array, columns: Array, accuracy: float) -> Callable[[Array], Array]:
+def lifted(
+    left: Array, right: Array, rows: Array, columns: Array, accuracy: float
+) -> Callable[[Array], Array]:
     """The map from changes of ρ (times, states, states) to (left δρ right†)[rows, columns].
 
     A few electrons and holes make up a change, so only its leading eigenvectors are lifted.
@@ -100,7 +111,9 @@ def lifted(left: Array, right: Array, rows: Array, columns: Array, accuracy: flo
             first = real_times(left, vectors[:, kept])
             second = first if right is left else real_times(right, vectors[:, kept])
             for part in blocks(len(rows), kept.sum()):
-                result[time, part] = np.vecdot(second[columns[part]], first[rows[part]] * weights[kept])
+                result[time, part] = np.vecdot(
+                    second[columns[part]], first[rows[part]] * weights[kept]
+                )
         return result
 
     return lift

@@ -25,7 +25,7 @@ class Perturbation:
         sim, size = excitation.sim, model.size
         self.biases = [excitation.bias(each.lead, each.charge) for each in model.terminals]
         self.quench = None if sim.quench is None else padded(sim.quench, size)
-        self.drives = [(padded(matrix, size), *rest) for matrix, *rest in excitation.terms(stop)]
+        self.drives = [(padded(m, size), f, label) for m, f, label in excitation.terms(stop)]
         self.turning: list[tuple[int, Matrix, Waveform]] = []
         self.shifted = []
         for terminal, bias in zip(model.terminals, self.biases, strict=True):

@@ -9,7 +9,7 @@ import hashlib
 import math
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, Literal
 
@@ -49,12 +49,15 @@ class Reading:
     operator : the one whose flow is read, if it is not the charge
     resting : gives the values before t = 0, where they are needed
     change : whether the result has those subtracted
+    times, reduce : for currents in a transient, their sorted times and what is made of them
     """
 
     kind: Literal["currents", "mean", "charge", "densities", "states"]
     operator: Matrix | None = None
     resting: Callable[[], Array] | None = None
     change: bool = False
+    times: Array | None = None
+    reduce: Callable[[Array], Array] = np.asarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +69,7 @@ class Projection:
     accuracy: float
     window: Window
     ranges: Array
-    memo: dict[Any, Any] = field(default_factory=dict)
+    memo: dict[Any, Any]
 
     @property
     def basis(self) -> Array:
@@ -85,13 +88,19 @@ class Projector:
         self,
         excitation: Excitation,
         model: Extended,
-        acting: Perturbation,
         reading: Reading,
         stop: float,
     ) -> None:
-        self._model, self._reading, self._fillings = model, reading, excitation.fillings
-        self._junction, self._extra = excitation.sim.junction, model.size - parts(excitation.sim.junction).size
-        self._overlap, self._bandwidth = overlap_of(self._junction, model), bandwidth_of(model.hamiltonian, self._fillings[0][0])
+        acting = self.acting = Perturbation(excitation, model, stop)
+        self.model, self._reading, self._fillings = model, reading, excitation.fillings
+        self._junction, self._extra = (
+            excitation.sim.junction,
+            model.size - parts(excitation.sim.junction).size,
+        )
+        self._overlap, self._bandwidth = (
+            overlap_of(self._junction, model),
+            bandwidth_of(model.hamiltonian, self._fillings[0][0]),
+        )
         # Rounded up, so that runs of like length share a basis.
         self._stop = 2.0 ** math.ceil(math.log2(stop)) if 0 < stop < math.inf else stop or math.inf
         own = [(sparse(m), _range(as_signal(f, label), stop)) for m, f, label in acting.drives]
@@ -106,14 +115,22 @@ class Projector:
     def estimate(self, window: Window) -> int:
         """Roughly how many states the window takes."""
         low, high = window.low[-1], window.high[-1]
-        model, channels = self._model, self._waves.shape[1]
-        levels = levels_between(sparse(model.hamiltonian), self._overlap, low, high)
+        model, channels = self.model, self._waves.shape[1]
+        if model.memo.get("levels", ())[:2] != (low, high):
+            model.memo["levels"] = (
+                low,
+                high,
+                levels_between(sparse(model.hamiltonian), self._overlap, low, high),
+            )
+        levels = model.memo["levels"][2]
         # A run of length T tells only so many waves apart in each channel.
         waves = min(levels, channels * (high - low) * self._stop / np.pi)
         inside = slice(model.size - self._extra)
         sources = sum(np.count_nonzero(np.diff(each[inside].indptr)) for each, _ in self._sea)
         scattered = 2 if self._own else 1
-        return round(scattered * waves + _PER_CHANNEL * channels + _PER_SOURCE * sources + self._extra)
+        return round(
+            scattered * waves + _PER_CHANNEL * channels + _PER_SOURCE * sources + self._extra
+        )
 
     def project(self, accuracy: float, window: Window, after: int, limit: int) -> Projection:
         """The smallest basis so far that serves and has more states than `after`, or a new one."""
@@ -129,21 +146,35 @@ class Projector:
                 ranges = ranges + (_ROOM - 1) * np.abs(ranges) * [-1, 1]
             with progress.task("basis"):
                 grow(space, partial(self._samples, accuracy, window, ranges), limit)
-            stages.append(Projection(space, space.size, accuracy, window, ranges))
+            memo = stages[-1].memo if stages and stages[-1].states == space.size else {}
+            stages.append(Projection(space, space.size, accuracy, window, ranges, memo))
             return stages[-1]
 
     def _series(self) -> tuple[Subspace, list[Projection], threading.Lock]:
-        model, operator = self._model, self._reading.operator
+        model, operator = self.model, self._reading.operator
         matrices = [*self._terms, *(each for each, _ in self._sea)]
         linear = self._reading.kind == "densities"
-        key = (linear, operator is None, tuple(self._fillings), self._stop, len(self._terms), *map(digest, matrices))
+        key = (
+            linear,
+            operator is None,
+            tuple(self._fillings),
+            self._stop,
+            len(self._terms),
+            *map(digest, matrices),
+        )
         kept = model.memo.setdefault("projections", {})
         if (found := kept.get(key)) is None:
-            space = Subspace([model.hamiltonian, *self._terms], coupling_of(model), self._overlap, self._extra)
+            space = Subspace(
+                [model.hamiltonian, *self._terms], coupling_of(model), self._overlap, self._extra
+            )
             if operator is not None:  # its flow has Γ O and Δ O, with no projection in between
                 contacts = np.unique(np.concatenate([each.orbitals for each in model.terminals]))
-                units = diagonal(np.ones(model.size))[:, contacts[contacts < model.size - self._extra]].toarray()
-                space.add(units if self._overlap is None else factorised(self._overlap + 0j)(units + 0j))
+                units = diagonal(np.ones(model.size))[
+                    :, contacts[contacts < model.size - self._extra]
+                ].toarray()
+                space.add(
+                    units if self._overlap is None else factorised(self._overlap + 0j)(units + 0j)
+                )
             found = kept.setdefault(key, (space, [], threading.Lock()))
             for stale in list(kept)[:-_KEPT]:
                 kept.pop(stale, None)
@@ -151,18 +182,20 @@ class Projector:
 
     @cached_property
     def _waves(self) -> Matrix:
-        """W, with each terminal's part of norm 1, since a weak contact may be what limits a flow."""
-        couplings = [each.coupling for each in self._model.terminals if each.coupling.size]
+        """W, with each terminal's part of norm 1, since a weak contact may limit a flow."""
+        couplings = [each.coupling for each in self.model.terminals if each.coupling.size]
         scales = [np.full(w.shape[1], 1 / (np.linalg.norm(w, 2) or 1.0)) for w in couplings]
-        return sparse(coupling_of(self._model) * np.concatenate([np.empty(0), *scales]))
+        return sparse(coupling_of(self.model) * np.concatenate([np.empty(0), *scales]))
 
     @cached_property
     def _sea(self) -> list[tuple[Matrix, bool]]:
         """The sources around which the Fermi sea matters, and whether only its changes do."""
-        model, kind, operator = self._model, self._reading.kind, self._reading.operator
+        model, kind, operator = self.model, self._reading.kind, self._reading.operator
         terms = self._terms if kind == "densities" or not self._own else []
         if kind != "densities" and self._own:  # what a drive does to the sea counts at the contacts
-            terms = [extra_projector(each, model.size) for each in model.terminals if len(each.extra)]
+            terms = [
+                extra_projector(each, model.size) for each in model.terminals if len(each.extra)
+            ]
         if kind == "mean" and operator is None:
             terms = []
         found = [(_commutator(model.hamiltonian, each), kind == "currents") for each in terms]
@@ -171,7 +204,11 @@ class Projector:
         if operator is not None:
             operator = sparse(padded(in_basis(self._junction, operator), model.size))
             shares = [each.share for each in model.terminals if each.share is not None]
-            sources = [self._waves, operator @ self._waves, *(_commutator(s, operator) for s in shares)]
+            sources = [
+                self._waves,
+                operator @ self._waves,
+                *(_commutator(s, operator) for s in shares),
+            ]
             found += [(each, False) for each in sources]
         return [(_columns(each), changes) for each, changes in found if row_sum(each)]
 
@@ -198,7 +235,9 @@ class Projector:
             samples.append(sample(energy, self._waves, weight, spread=spread))
             if self._own and np.ptp(ranges, axis=1).any():
                 absorbed = random.uniform(window.low[1], window.high[1]) + 1j * height
-                samples.append(sample(energy, self._waves, weight, spread=spread, absorbed=absorbed))
+                samples.append(
+                    sample(energy, self._waves, weight, spread=spread, absorbed=absorbed)
+                )
         for mu, beta in set(self._fillings):
             # The initial state is sharper than the run resolves.
             for each in _heights(max(np.pi / beta, accuracy * rate), rate, random):
@@ -225,7 +264,9 @@ def coupling_of(model: Extended) -> Matrix:
 def overlap_of(junction: Junction, model: Extended) -> Matrix | None:
     if (overlap := parts(junction).overlap) is None:
         return None
-    return sparse(padded(overlap, model.size) + diagonal(1.0 * (np.arange(model.size) >= overlap.shape[0])))
+    return sparse(
+        padded(overlap, model.size) + diagonal(1.0 * (np.arange(model.size) >= overlap.shape[0]))
+    )
 
 
 def bandwidth_of(hamiltonian: Matrix, mu: float) -> float:

@@ -54,6 +54,7 @@ class Reduction:
         self._excitation, self._model, self._turning = excitation, model, acting.turning
         self._projection, self._resting = projection, resting
         sim = self._sim = excitation.sim
+        self.basis: Array | None
         if projection:
             self.basis, self.error = projection.basis, projection.accuracy + model.error
         else:
@@ -132,13 +133,22 @@ class Reduction:
         if len(rows) <= _FEW_ELEMENTS:  # each is the expectation of a matrix of rank 1
             outer = right[columns, :, None].conj() * left[rows, None] + 0j
             halves = [*(outer + dagger(outer)) / 2, *(outer - dagger(outer)) / 2j]
-            used = [index for index, each in enumerate(halves) if np.abs(each).max() > EPS * np.abs(outer).max()] or [0]
+            used = [
+                index
+                for index, each in enumerate(halves)
+                if np.abs(each).max() > EPS * np.abs(outer).max()
+            ] or [0]
             joined = np.kron([[1], [1j]], np.eye(len(rows)))[used]
             offset = offset - (outer.swapaxes(1, 2) * base).sum(axis=(1, 2))
-            return Expectations([halves[index] for index in used]), lambda values, _: values @ joined + offset
+            return Expectations(
+                [halves[index] for index in used]
+            ), lambda values, _: values @ joined + offset
         lift = lifted(left, right, rows, columns, 1e-4 * self._sim.tol if self.projected else 0)
         everything = Elements(*np.indices((states, states)).reshape(2, -1))
-        return everything, lambda values, _: lift(values.reshape(-1, states, states) - base) + offset
+        return (
+            everything,
+            lambda values, _: lift(values.reshape(-1, states, states) - base) + offset,
+        )
 
     def noise(self, values: Array) -> Array:
         """The noise of the user's leads, from that of the terminals.

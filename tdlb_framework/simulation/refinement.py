@@ -12,13 +12,12 @@ from ..engine.device.krylov import TooManyStates
 from ..engine.numerics.arrays import Array
 from ..engine.problem.problem import Problem
 from ..engine.problem.requests import Estimate, Noise, Request, Transmission
-from ..model.contacts import FiniteBand
-from ..model.junction import parts
-from . import accuracy
+from ..engine.signals.signal import Signal
+from . import accuracy, impulse
 from .excitation import Excitation, doubt
 from .expansion import expansion
 from .extension import Extended, Fit, extended
-from .large import is_large, projections
+from .large import is_banded, is_large, projections
 from .perturbation import Perturbation
 from .projection import Reading
 from .reduction import Reduction
@@ -44,8 +43,7 @@ class Refinement:
     def __init__(self, excitation: Excitation, frequency: float = 0.0) -> None:
         self.frequency = frequency
         self._excitation, self._sim = excitation, excitation.sim
-        contacts = parts(self._sim.junction).contacts.values()
-        self.approximate = any(isinstance(each, FiniteBand) for each in contacts)
+        self.approximate = is_banded(self._sim.junction)
         self._exact: tuple[float, Reduction] | None = None
 
     def first(self, stop: float) -> Reduction:
@@ -61,8 +59,29 @@ class Refinement:
         reading: Reading = _EVERYTHING,
     ) -> Array:
         """The answer to `tol`, with a warning of whatever casts doubt on it."""
+        sim, excitation = self._sim, self._excitation
+        if self._large(reading) and impulse.is_cheaper(excitation, reading, stop):
+            estimate = impulse.currents(excitation, reading, stop)
+            signals = [each for each in excitation.biases if each]
+        else:
+            estimate, signals = self._refined(
+                ask, self._reductions(stop, duration, reading), finish
+            )
+        accuracy.report(estimate, sim.tol)
+        for signal in signals:
+            if signal.gap and (reason := doubt(signal, sim.gate is not None)):
+                warn(reason, AccuracyWarning)
+        return estimate.values
+
+    def _refined(
+        self,
+        ask: Callable[[Reduction], Request],
+        reductions: Iterator[Reduction],
+        finish: Callable[[Reduction, Array], Array] | None,
+    ) -> tuple[Estimate, list[Signal]]:
+        """The first estimate that is known to meet `tol`, or the last; and the signals it used."""
         sim, coarser, error = self._sim, None, 0.0
-        for reduction in self._reductions(stop, duration, reading):
+        for reduction in reductions:
             if coarser and reduction.error >= coarser[0] and not reduction.projected:
                 continue  # nothing finer was found
             estimate = self._converged(reduction.problem, ask(reduction))
@@ -83,17 +102,16 @@ class Refinement:
             coarser = reduction.error, estimate.values, reduction.projected
         if error:
             estimate = replace(estimate, truncation=max(estimate.truncation, error))
-        accuracy.report(estimate, sim.tol)
-        for signal in signals:
-            if signal.gap and (reason := doubt(signal, sim.gate is not None)):
-                warn(reason, AccuracyWarning)
-        return estimate.values
+        return estimate, signals
+
+    def _large(self, reading: Reading) -> bool:
+        # A finite sum over poles leaves the deep levels half filled, so that all of them count.
+        return reading.kind != "states" and self._sim.poles is None and is_large(self._sim.junction)
 
     def _reductions(self, stop: float, duration: float, reading: Reading) -> Iterator[Reduction]:
         """Ever finer ones, that hold up to the time `stop` in a run of this `duration`."""
         sim, excitation = self._sim, self._excitation
-        # A finite sum over poles leaves the deep levels half filled, so that all of them count.
-        if reading.kind != "states" and sim.poles is None and is_large(sim.junction):
+        if self._large(reading):
             with suppress(TooManyStates):
                 yield from projections(excitation, reading, stop, self.frequency)
                 return

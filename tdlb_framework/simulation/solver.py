@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -115,7 +116,10 @@ class Solver:
         total = not abs(whole - diagonal(np.ones(self._size))).max()
         values = self._in_time(
             Reading("charge" if total else "densities", resting=resting),
-            lambda r: r.expectations(pieces), len(pieces), times, lambda v: v @ weights
+            lambda r: r.expectations(pieces),
+            len(pieces),
+            times,
+            lambda v: v @ weights,
         )
         wide_band.check_density(
             self._excitation, lambda change: (change * even.diagonal()).sum(), values
@@ -155,8 +159,12 @@ class Solver:
         first, second = (orbital_indices(each, self._size) for each in (rows, columns))
         if len(first) != len(second):
             raise ValueError(f"{len(first)} rows do not pair up with {len(second)} columns")
-        reading = Reading("densities", resting=partial(resting_elements, self._excitation, first, second))
-        values = self._in_time(reading, lambda r: r.elements(first, second), len(first), times, reduce)
+        reading = Reading(
+            "densities", resting=partial(resting_elements, self._excitation, first, second)
+        )
+        values = self._in_time(
+            reading, lambda r: r.elements(first, second), len(first), times, reduce
+        )
         wide_band.check_density(
             self._excitation, lambda change: change[first[first == second]], values
         )
@@ -188,7 +196,9 @@ class Solver:
             basis = reduction.basis
             return values if basis is None else basis[chosen] @ values @ basis[chosen].conj().T
 
-        values = self._solve(Reading("states"), ask, stop, stop - start, on_orbitals)[np.ix_(rows, columns)]
+        values = self._solve(Reading("states"), ask, stop, stop - start, on_orbitals)[
+            np.ix_(rows, columns)
+        ]
         if self._excitation.gate is not None:
             span = 1000 / self._refinement.first(stop).problem.device.modes.norm
             phases = self._excitation.gate_phase(np.append(first, second), span)
@@ -233,7 +243,9 @@ class Solver:
                 "noise is not supported with a bias on a superconducting lead; ground that lead"
             )
         self._require_periodic("the noise")
-        values = self._solve(Reading("mean"), lambda _: Noise(strict), math.inf, finish=Reduction.noise)
+        values = self._solve(
+            Reading("mean"), lambda _: Noise(strict), math.inf, finish=Reduction.noise
+        )
         if charges_of(self._junction) is not None:
             unknown = self._refinement.first(math.inf).unknown_noise
             values[unknown], values[:, unknown] = np.nan, np.nan
@@ -301,6 +313,9 @@ class Solver:
         if not math.prod(shape):
             return mapped(np.zeros(shape))
 
+        if reading.kind == "currents" and not steady:
+            reading = replace(reading, times=distinct, reduce=lambda v: mapped(v[index]))
+
         def ask(reduction: Reduction) -> Request:
             quantity, finish = carry(reduction)
             needed = 64 * shape[0] * max(count, *quantity.shape)
@@ -318,7 +333,9 @@ class Solver:
         finish: Callable[[Reduction, Array], Array] | None = None,
     ) -> Array:
         wide_band.check_run(self._excitation, stop)
-        return self._refinement.solve(ask, stop, stop if duration is None else duration, finish, reading)
+        return self._refinement.solve(
+            ask, stop, stop if duration is None else duration, finish, reading
+        )
 
     def _require_periodic(self, what: str) -> None:
         excitation = self._excitation

@@ -24,7 +24,10 @@ class Window:
 
     def weight(self, energies: Array) -> Array:
         decades = np.arange(len(self.low))
-        below, above = np.interp(-energies, -self.low, decades), np.interp(energies, self.high, decades)
+        below, above = (
+            np.interp(-energies, -self.low, decades),
+            np.interp(energies, self.high, decades),
+        )
         return np.asarray(10.0 ** -np.maximum(below, above))
 
     def covers(self, other: "Window") -> bool:
@@ -95,7 +98,7 @@ def _sampled(signal: Signal, stop: float, bandwidth: float) -> tuple[Array, Arra
 
 
 def _reach(values: Array, fading: Array, step: float, share: float, weights: Array) -> Array:
-    """How far below and above zero the spectrum of V e^{−i share ψ} has each weight, (2, weights)."""
+    """How far down and up the spectrum of V e^{−i share ψ} has each weight, (2, weights)."""
     if not values.any():
         return np.zeros((2, len(weights)))
     repeats = fading[-1] == 1

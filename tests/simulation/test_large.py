@@ -1,11 +1,11 @@
-"""Projections of large devices, on small ones: against the whole device and against closed forms."""
+"""Projections of large devices, tried on small ones against the whole device."""
 
 import numpy as np
 import pytest
 from scipy import sparse
 
 import tdlb_framework as tdlb
-from tdlb_framework.simulation import large, refinement
+from tdlb_framework.simulation import impulse, large, refinement
 
 PULSE = tdlb.waveform("gaussian", amplitude=0.03, center=90, width=15)
 TIMES = np.linspace(0, 240, 13)
@@ -28,7 +28,9 @@ def wire(length=40, width=6, disorder=0.4, flux=0.0, exact=False, **options):
         modes = np.linalg.eigh(across)[1][:, :2].T @ contact
         leads[name] = modes.T @ modes
         if exact:
-            leads[name] = tdlb.lead("periodic", cell=across, hopping=-np.eye(width), contact=-contact)
+            leads[name] = tdlb.lead(
+                "periodic", cell=across, hopping=-np.eye(width), contact=-contact
+            )
     return tdlb.Junction(sparse.csr_array(h + sparse.diags_array(noise)), leads, **options)
 
 
@@ -50,6 +52,7 @@ def states(monkeypatch):
     monkeypatch.setattr(refinement.Refinement, "_converged", counted)
     for name, value in {"SMALLEST": 0, "_SPARSE": 2, "_WORTHWHILE": 50, "_ABANDONED": 50}.items():
         monkeypatch.setattr(large, name, value)
+    monkeypatch.setattr(impulse, "_DIAGONALISATION", 0)
     return sizes
 
 
@@ -69,7 +72,7 @@ def agrees(states, monkeypatch):
             whole = measured(tol / 10)
         print(name, sizes, np.abs(reduced - whole).max() / np.abs(whole).max())
         assert np.abs(reduced - whole).max() < tol * np.abs(whole).max()
-        return max(sizes)
+        return max(sizes, default=0)
 
     return check
 
@@ -103,6 +106,20 @@ def test_a_gate_and_a_jump(agrees):
     agrees(wire(), {"L": 0.05}, "charge", TIMES / 8, tol=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("bias", "beta", "tol"),
+    [
+        ({"L": 0.3}, np.inf, 1e-6),
+        ({"L": 1.0, "R": lambda t: -0.2 * (t > 7.3)}, 30, 1e-7),
+        ({"R": tdlb.waveform("square", amplitude=0.4, omega=0.9)}, 0.7, 1e-6),
+    ],
+)
+def test_the_impulse_response_gives_the_currents_after_jumps(agrees, monkeypatch, bias, beta, tol):
+    monkeypatch.setattr(impulse, "_DIAGONALISATION", 1)
+    times = [40, -1, 0, 1e-5, 0.02, 0.6, 7.3, 7.31, 9, 16, 23, 23]
+    assert agrees(wire(12, flux=0.1), bias, "current", times, tol=tol, beta=beta) == 0
+
+
 def test_a_quench(agrees):
     barrier = on_orbitals(240, np.arange(120, 126), 0.2)
     agrees(wire(), {"L": 0.03}, "dc_current", quench=barrier)
@@ -110,13 +127,22 @@ def test_a_quench(agrees):
     agrees(wire(), {}, "density", TIMES[::4] / 20, {"change": True}, quench=barrier, tol=1e-3)
 
 
-@pytest.mark.parametrize(
-    ("name", "options"), [("current", {}), ("bond_current", {"change": True})]
-)
+@pytest.mark.parametrize(("name", "options"), [("current", {}), ("bond_current", {"change": True})])
 def test_a_local_drive(agrees, name, options):
-    term = on_orbitals(90, [40, 44]) + sparse.coo_array(([0.5j, -0.5j], ([40, 41], [41, 40])), (90, 90))
+    term = on_orbitals(90, [40, 44]) + sparse.coo_array(
+        ([0.5j, -0.5j], ([40, 41], [41, 40])), (90, 90)
+    )
     pulse = tdlb.waveform("gaussian", amplitude=0.3, center=30, width=6)
-    agrees(wire(30, 3, flux=0.1), {}, name, TIMES[::3] / 4, options, 1e-4, drive=[(term, pulse)], mu=1.0)
+    agrees(
+        wire(30, 3, flux=0.1),
+        {},
+        name,
+        TIMES[::3] / 4,
+        options,
+        1e-4,
+        drive=[(term, pulse)],
+        mu=1.0,
+    )
 
 
 def test_the_flow_of_an_operator_that_the_contacts_turn(agrees):
@@ -126,7 +152,9 @@ def test_the_flow_of_an_operator_that_the_contacts_turn(agrees):
 
 @pytest.mark.parametrize("name", ["current", "density", "charge"])
 def test_overlapping_orbitals(agrees, name):
-    overlap = sparse.eye_array(240) + 0.1 * (sparse.eye_array(240, k=6) + sparse.eye_array(240, k=-6))
+    overlap = sparse.eye_array(240) + 0.1 * (
+        sparse.eye_array(240, k=6) + sparse.eye_array(240, k=-6)
+    )
     agrees(wire(overlap=overlap.tocsr()), {"L": PULSE}, name, TIMES[::3], tol=1e-5)
 
 

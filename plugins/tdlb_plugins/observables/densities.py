@@ -15,10 +15,14 @@ if TYPE_CHECKING:
     from xarray import DataArray
 
 
-def density(sim: tdlb.Simulation, times: Times, orbitals: Any = None, change: bool = False) -> DataArray:
+def density(
+    sim: tdlb.Simulation, times: Times, orbitals: Any = None, change: bool = False
+) -> DataArray:
     """The number of particles on each orbital, spin included; or its `change` since t = 0."""
     times, chosen = needed(times, "density"), sim.solver.orbitals(orbitals)
-    return labelled(sim.solver.density(times, chosen, change=change), NUMBER, time=times, orbital=chosen)
+    return labelled(
+        sim.solver.density(times, chosen, change=change), NUMBER, time=times, orbital=chosen
+    )
 
 
 def density_matrix(sim: tdlb.Simulation, times: Times, orbitals: Any = None) -> DataArray:

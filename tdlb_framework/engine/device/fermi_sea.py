@@ -102,7 +102,9 @@ class _Slices:
         from scipy.sparse.csgraph import reverse_cuthill_mckee
 
         size = pattern.shape[0]
-        pattern = pattern + pattern.T + from_entries(rows, columns, np.ones(len(rows)), pattern.shape)
+        pattern = (
+            pattern + pattern.T + from_entries(rows, columns, np.ones(len(rows)), pattern.shape)
+        )
         self._place = np.argsort(reverse_cuthill_mckee(sparse(pattern), True)[::-1])
         listed, farthest = pattern.tocoo(), np.arange(size)
         np.maximum.at(farthest, self._place[listed.row], self._place[listed.col])
@@ -124,7 +126,10 @@ class _Slices:
         return np.asarray(self._offsets[at] + within)
 
     def inverse(self, matrix: Matrix) -> Array:
-        """With g_k = (A_kk − A_k,k−1 g_k−1 A_k−1,k)⁻¹, G_kk = g_k + g_k A_k,k+1 G_k+1,k+1 A_k+1,k g_k."""
+        """The entries wanted, from one sweep forwards and one back:
+
+        g_k = (A_kk − A_k,k−1 g_k−1 A_k−1,k)⁻¹,    G_kk = g_k + g_k A_k,k+1 G_k+1,k+1 A_k+1,k g_k
+        """
         require_memory(16 * self._offsets[-1], "the Fermi sea on every orbital", "pass orbitals=")
         listed, buffer = matrix.tocoo(), np.zeros(self._offsets[-1], complex)
         buffer[self._index(listed.row, listed.col)] = listed.data

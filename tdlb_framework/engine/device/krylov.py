@@ -92,7 +92,9 @@ def _mend(space: Subspace, trial: "_Trial", random: np.random.Generator) -> None
         solved += residual.shape[1]
         if solved >= _SOLVES and not trial.mixed:
             return
-        trial = _Trial(space, replace(sample, energy=sample.energy + offset * sample.spread), random)
+        trial = _Trial(
+            space, replace(sample, energy=sample.energy + offset * sample.spread), random
+        )
         if trial.excess <= 1:
             return
 

@@ -33,9 +33,9 @@ class Subspace:
         self.orbitals = size = coupling.shape[0]
         self.coupling, self._overlap = coupling, overlap
         unit = diagonal(np.ones(size)) if overlap is None else overlap
-        self.matrices = [_real_if_close(sparse(each)) for each in (unit, *matrices)]
+        self.matrices = [real_if_close(sparse(each)) for each in (unit, *matrices)]
         inner = slice(size - kept)
-        self.real = all(_real_if_close(m[inner, inner]).dtype == float for m in self.matrices)
+        self.real = all(real_if_close(m[inner, inner]).dtype == float for m in self.matrices)
         self._loss = 0.5j * coupling @ coupling.conj().T
         probes = np.random.default_rng(0).normal(size=(PROBES, size)) / np.sqrt(PROBES)
         self._rows = probes.astype(float if self.real else complex)  # the probes, then Qᵀ
@@ -115,7 +115,7 @@ class Subspace:
         self.projected_coupling = self.project(self.coupling)
 
 
-def _real_if_close(matrix: Matrix) -> Matrix:
+def real_if_close(matrix: Matrix) -> Matrix:
     """A Kwant lead's level shift is real only to rounding."""
     imaginary, largest = (np.abs(each).max(initial=0) for each in (matrix.data.imag, matrix.data))
     return matrix.real.astype(float) if imaginary <= 64 * EPS * largest else matrix

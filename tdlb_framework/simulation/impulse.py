@@ -1,0 +1,159 @@
+"""Currents from the impulse response, where a jump reaches too many states for a basis."""
+
+from collections.abc import Callable
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+
+from ..checks import progress
+from ..checks.limits import require_memory
+from ..checks.matrices import sparse
+from ..engine.device import impulse_currents
+from ..engine.device.impulse_response import ImpulseResponse, spectrum
+from ..engine.numerics.arrays import EPS, Array
+from ..engine.numerics.fermi import Exact
+from ..engine.problem.requests import Estimate
+from ..engine.signals.phase_integral import PhaseIntegral
+from ..engine.signals.signal import Signal
+from ..model.junction import parts
+from .accuracy import allowed_error
+from .excitation import Excitation
+from .extension import extended
+from .large import MOST_STATES, is_banded, needed_states
+from .projection import Reading, coupling_of
+
+# The lengths of the panels, as shares of the usual one. Each result is judged by the one before.
+_SHARES = 1.4 / 1.5 ** np.arange(10)
+# Rough seconds on one core: for each orbital and channel in a unit of time × bandwidth; for a
+# pair of lags and one channel or time; and for the states of a basis, cubed.
+_PROPAGATION, _PAIRING, _DIAGONALISATION = 1e-8, 1e-10, 2e-8
+_LONGEST = 1800.0  # seconds
+
+
+def is_cheaper(excitation: Excitation, reading: Reading, stop: float) -> bool:
+    """Whether the impulse response can give this reading, and sooner than any basis."""
+    sim, inside = excitation.sim, parts(excitation.sim.junction)
+    plain = all(
+        each is None
+        for each in (reading.operator, sim.quench, inside.overlap, sim.junction.charges)
+    )
+    single = len(set(excitation.fillings)) == 1
+    if (
+        reading.times is None
+        or not (plain and single and stop > 0)
+        or is_banded(sim.junction)
+        or excitation.driven
+    ):
+        return False
+    model, seconds = extended(sim.junction, None), _seconds(excitation, reading.times, _SHARES[1])
+    states = needed_states(excitation, reading, stop)
+    if states > MOST_STATES and model.size > MOST_STATES:
+        return bool(seconds < _LONGEST)
+    return bool(seconds < _DIAGONALISATION * min(states, model.size) ** 3)
+
+
+def currents(excitation: Excitation, reading: Reading, stop: float) -> Estimate:
+    """The currents are linear in each lead's occupation, so the biased leads are added up."""
+    sim, times = excitation.sim, reading.times
+    assert times is not None
+    model, bandwidth = extended(sim.junction, None), _bandwidth(excitation, stop)
+    edges = np.cumsum([0, *(each.coupling.shape[1] for each in model.terminals)])
+    leads, on = [slice(*pair) for pair in pairwise(edges)], times > 0
+    length = impulse_currents.panel_length(bandwidth, sim.beta)
+    biased = [
+        (a, bias) for a, bias in enumerate(excitation.biases) if bias and edges[a] < edges[a + 1]
+    ]
+    integrals = [PhaseIntegral(bias, 0.0, stop, max(1e-4 * sim.tol, EPS)) for _, bias in biased]
+    scale = float(edges[-1] * max((bias.peak for _, bias in biased), default=0.0))
+    accuracy, coarser = 10.0 ** np.floor(np.log10(sim.tol) - 4), None
+    for share in _SHARES:
+        if share < _SHARES[1] and _seconds(excitation, times, share) > _LONGEST:
+            break
+        lags = impulse_currents.ORDER * stop / (share * length)
+        require_memory(
+            16 * lags * (len(times) + 2 * edges[-1] ** 2),
+            f"the currents at {len(times):,} times",
+            "ask for fewer",
+        )
+        values = np.zeros((len(times), len(leads)))
+        for (lead, bias), integral in zip(biased, integrals, strict=True):
+            response = _response(
+                excitation, leads[lead], impulse_currents.reach(stop, bandwidth), accuracy
+            )
+            with progress.task("currents"):
+                values[on] += impulse_currents.currents(
+                    response,
+                    leads,
+                    lead,
+                    _phase(bias, integral),
+                    _kinks(bias, integral, stop),
+                    times[on],
+                    Exact(sim.beta),
+                    share * length,
+                )
+        estimate = Estimate(reading.reduce(values), np.inf, 1e3 * EPS * scale, scale)
+        if coarser is not None:
+            estimate.truncation = float(np.abs(estimate.values - coarser).max()) + accuracy * scale
+            if estimate.truncation <= (allowed := allowed_error(estimate, sim.tol)):
+                break
+            accuracy = min(accuracy, max(10.0 ** np.floor(np.log10(allowed / scale / 2)), 1e-14))
+        coarser = estimate.values
+    return estimate
+
+
+def _seconds(excitation: Excitation, times: Array, share: float) -> float:
+    model, stop = extended(excitation.sim.junction, None), times[-1]
+    ranks = np.array([each.coupling.shape[1] for each in model.terminals])
+    biased, bandwidth = (
+        ranks[[bool(each) for each in excitation.biases]],
+        _bandwidth(excitation, stop),
+    )
+    lags = (
+        impulse_currents.ORDER
+        * stop
+        / impulse_currents.panel_length(bandwidth, excitation.sim.beta)
+        / share
+    )
+    products = biased.sum() * ranks.sum() + len(biased) * len(ranks) * (30 + len(times) / 3)
+    return float(
+        _PROPAGATION * model.size * biased.sum() * stop * bandwidth
+        + 2 * _PAIRING * lags**2 * products
+    )
+
+
+def _kinks(bias: Signal, found: PhaseIntegral, stop: float) -> Array:
+    """A jump right at a hinted time is no break to the integral, whose pieces end there."""
+    hints = bias.marks(0.0, stop, hinted=True) if bias.searched else []
+    return np.concatenate([found.breaks, hints, bias.spikes])
+
+
+def _phase(bias: Signal, found: PhaseIntegral) -> Callable[[Array], Array]:
+    if (stated := bias.integral) is None:
+        return partial(found.phase, 0.0)
+    origin = stated(np.zeros(1))
+    return lambda times: stated(times) - origin if len(times) else times
+
+
+def _response(
+    excitation: Excitation, sources: slice, stop: float, accuracy: float
+) -> ImpulseResponse:
+    """Kept with the junction, since it does not depend on the bias."""
+    sim = excitation.sim
+    model = extended(sim.junction, None)
+    kept, key = model.memo.setdefault("impulse", {}), sources.start
+    mu, found = kept.get(key, (None, None))
+    if mu != sim.mu or not stop / 1.02 <= found.stop <= 1.5 * stop or found.accuracy > accuracy:
+        with progress.task("impulse response"):
+            found = ImpulseResponse(
+                sparse(model.hamiltonian), coupling_of(model), sources, sim.mu, stop, accuracy
+            )
+        kept[key] = sim.mu, found
+    return found
+
+
+def _bandwidth(excitation: Excitation, stop: float) -> float:
+    """The fastest frequency of a wave under its bias."""
+    centre, radius = spectrum(sparse(extended(excitation.sim.junction, None).hamiltonian))
+    peak = np.abs([each.survey(stop) for each in excitation.biases if each]).max(initial=0)
+    return float(max(2 * radius, radius + abs(centre - excitation.sim.mu)) + peak + 1 / stop)
