@@ -20,7 +20,7 @@ from .panels import Dynamics, Panels
 from .pieces import Piece, constant_pieces, pieces, whole_period
 from .poles import shortened
 
-_STRETCH_BYTES = 2**28  # of the maps that one stretch holds
+_STRETCH_BYTES = 2**29  # of the maps that one stretch holds
 _FEW_PIECES = 16  # a period with more has too many harmonics to be one piece
 
 

@@ -9,7 +9,7 @@ from scipy import sparse
 from ..numerics.arrays import EPS, Array, blocks, dagger
 from ..problem.problem import norm_bound
 
-TERM_NUMBERS = 2**13  # of one Taylor term, so that the last few stay in the cache
+TERM_NUMBERS = 2**14  # of one Taylor term, so that the last few stay in the cache
 _MAX_TERMS = 100
 _SPARSE_SHARE = 1 / 8  # a sparse product is this much slower for each entry than a dense one
 _ALWAYS_SPARSE = 12  # orbitals up to which one product in place of several is what counts

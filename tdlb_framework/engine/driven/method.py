@@ -48,7 +48,7 @@ def solve(problem: Problem, request: Request, accuracy: float) -> Estimate:
     rounding = EPS * readout.gain * (1000 + _magnification(equations))
     # Rounding of U acts as a rate of loss or gain in every mode.
     leak = 8 * EPS * (equations.bandwidth + 2 * np.pi / problem.shortest_period)
-    lasting = leak * _lifetime(problem, span) * readout.gain
+    lasting = min(1.0, leak * _lifetime(problem, span)) * readout.gain
     rounding += min(leak * quantity.norm, lasting) if isinstance(quantity, Currents) else lasting
     rounding += requests.drift(problem, request, values)
     truncation = readout.gain * accuracy if problem.amplitude else 0.0

@@ -39,7 +39,7 @@ _CELL_NODES = 48  # the most Gauss nodes in one cell of time
 
 def noise(problem: Problem, request: Noise, accuracy: float) -> Estimate:
     """S_αβ for one spin, with more sidebands until it stops changing."""
-    if not any(signal.period for _, signal in problem.drives):
+    if not (problem.device.channels and any(signal.period for _, signal in problem.drives)):
         return scattering.solve(_settled(problem), request, accuracy)
     assert problem.cycle is not None
     problem.survey(math.inf)
@@ -51,17 +51,20 @@ def noise(problem: Problem, request: Noise, accuracy: float) -> Estimate:
             "amplitude"
         )
     scale = min(device.total_width, device.channels * (problem.amplitude + 1 / problem.fermi.beta))
-    rounding = 1000 * EPS * max(scale, device.modes.norm)
+    # The rounding of U moves narrow resonances, and that of b enters through A^α, twice.
+    leak, blur = 4 * EPS * device.modes.norm, EPS * (100 + device.modes.norm * problem.cycle[1])
     fine, nodes = max(1e-2 * accuracy, 1e-14), 12.0
     values = _Scattering(problem, rungs, int(nodes), fine).noise(accuracy)
     while True:
         rungs, nodes, coarser = math.ceil(_GROWTH * rungs), _GROWTH * nodes, values
         values = _Scattering(problem, rungs, int(nodes), fine).noise(accuracy)
         change, sizes = float(np.abs(values - coarser).max()), np.abs(values.diagonal())
+        root = math.sqrt(sizes.max() * scale)
+        rounding = leak + blur * root
         size = sizes[sizes > rounding].min(initial=sizes.max()) if request.strict else sizes.max()
         enough = change <= max(_AGREEMENT * accuracy * size, rounding)
         if enough or 2 * _GROWTH * rungs > MAX_SIDEBANDS:
-            return Estimate(values, max(change, fine * scale), rounding, scale)
+            return Estimate(values, max(change, fine * root), rounding, scale)
 
 
 def _settled(problem: Problem) -> Problem:

@@ -27,7 +27,6 @@ _ORDER = 26  # Legendre polynomials in Y
 _DEGREE = 12  # the most that a signal may need on a panel
 # The range of ‖H‖ × length. A longer Taylor series is cheaper, but cancels by about e^phase/10.
 _SHORT_PHASE, _LONG_PHASE = 4.0, 11.0
-_Y_PHASE = 12.0  # the fastest oscillation of Y that `_ORDER` polynomials resolve to rounding
 _PARTIAL_MARGIN = 0.03  # of the accuracy, for a map from which no later one is built
 _ASYMPTOTIC = 600.0  # νh, past which the moments of e^{−ντ} are a finite sum that does not cancel
 
@@ -61,6 +60,7 @@ class Panels:
         offset = abs(hamiltonian.centre) + float(np.abs(dynamics.poles.rates.imag).max())
         digits = dynamics.error_rate / (EPS * (hamiltonian.radius or 1.0))
         longest = float(np.clip(3 + math.log(digits), _SHORT_PHASE, _LONG_PHASE))
+        reach = gauss_rules.reach(_ORDER, 0.01 * dynamics.accuracy)
         count = piece.length * hamiltonian.radius / longest
         while True:
             self.count = _round_up(count)
@@ -68,7 +68,7 @@ class Panels:
             self._degree, resolved, sizes = self._probe()
             norm = hamiltonian.radius + hamiltonian.drive_norm(sizes[:, biases:])
             frequency = norm + offset + float(sizes[:, :biases].max(initial=0))
-            excess = self.length * max(norm / longest, frequency / _Y_PHASE)
+            excess = self.length * max(norm / longest, frequency / reach)
             if resolved and excess <= 1:
                 break
             # The bounds fall as the signals get simpler on a shorter panel.

@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from ...checks import progress
 from ..numerics.arrays import EPS, Array, blocks, dagger, mix
 from ..problem.quantities import Currents, Elements, Quantity
 from .equations import SiteEquations, Stretch
@@ -125,11 +126,12 @@ def read(
                 result[cell] = cells.directly(times[cell], index[cell])
                 length = max(1.5 * length, 32 * (times[cell.stop - 1] - times[done]))
             elif needed := cells.interpolate(times[cell], index[cell], result[cell]):
-                length = width * min(4.0, max(0.9, (0.88 * _NODES / needed) ** 1.3))
+                length = width * min(4.0, max(0.9, (0.88 * _NODES / needed) ** 1.1))
             else:
                 length = width / 2
                 continue
             done = cell.stop
+            progress.report(done / len(times))
     return result
 
 
