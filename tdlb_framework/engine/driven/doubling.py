@@ -19,7 +19,7 @@ from .evolution import SMALL_BYTES, Evolution, running
 from .panels import Panels
 from .pieces import harmonics
 
-_MOST_STARTS = 49  # past this many, the range of starts is halved
+_MOST_STARTS = 97  # past this many, the range of starts is halved
 _PAYING_SHARE = 0.7  # of the steps; with more starts than that, interpolation costs what it saves
 _FEWEST_STARTS = 12  # if memory allows fewer, doubling does not pay
 _LEVELS_BYTES = 2**31  # for all lengths together

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ..device.modes import Device
+from ..eigenbasis import transient
 from ..numerics.arrays import EPS, Array, dagger
 from ..numerics.fermi import Poles
 from ..problem.problem import Basis, Problem
@@ -65,16 +66,16 @@ class SiteEquations:
         peaks = np.array([[signal.peak for _, signal in problem.drives]])
         bias = max((signal.peak for signal in problem.biases if signal), default=0.0)
         self.bandwidth = self.rate + hamiltonian.drive_norm(peaks) + bias + problem.quench or 1.0
-        self.poles = poles or self._poles(problem.slowest([self.basis], horizon or span))
+        basis = Basis(1.0, problem.device.modes, problem.initial.modes)
+        self.poles = poles or self._poles(problem.slowest([basis], horizon or span))
         biased = self.member[[bias is not None for bias in problem.biases]]
+        fed = self.member[list(problem.sources.leads) if problem.sources else slice(None)].sum(
+            axis=0
+        )
         self.dynamics = Dynamics(
-            hamiltonian, self.poles, biased, accuracy, accuracy / span, poles is None
+            hamiltonian, self.poles, biased, fed, accuracy, accuracy / span, poles is None
         )
         self._steps_taken = 0
-
-    @property
-    def basis(self) -> Basis:
-        return Basis(1.0, self.problem.device.modes, self.problem.initial.modes)
 
     def _poles(self, slowest: float) -> Poles:
         bandwidth = max(self.bandwidth, *(signal.peak for signal in self.problem.signals), 0.0)
@@ -84,13 +85,10 @@ class SiteEquations:
     def equilibrium(self) -> Evolution:
         """The state at t ≤ 0: from the modes, or from resolvents if they are ill-conditioned."""
         problem, modes = self.problem, self.problem.initial.modes
-        if self.uses_modes:
-            half = problem.half_density(modes)
-            inverse = 1 / (self.poles.rates + 1j * (modes.energies[:, None] - problem.mu))
-            memory = np.tensordot(
-                modes.right, inverse[:, :, None] * np.hstack(modes.inward)[:, None], 1
-            )
-            return Evolution.state(half + dagger(half), memory)
+        if bases := self.initial_bases:
+            half = np.sum([each.weight * problem.half_density(each.initial) for each in bases], 0)
+            memory = transient.memory(problem, bases, self.poles, 0.0, self.accuracy)
+            return Evolution.state(half + dagger(half), memory.swapaxes(0, 1).copy())
         unit = np.eye(len(self.coupling))
         generator = 1j * (problem.initial.hamiltonian - problem.mu * unit)
         generator += 0.5 * self.coupling @ dagger(self.coupling)
@@ -104,10 +102,13 @@ class SiteEquations:
         ]
         return Evolution.state(half + dagger(half), np.stack(parts, axis=1))
 
-    @property
-    def uses_modes(self) -> bool:
-        """Whether the initial modes are good enough for the equilibrium."""
-        return 10 * EPS * self.problem.initial.modes.condition**2 < max(self.accuracy, 1e-13)
+    @cached_property
+    def initial_bases(self) -> list[Basis]:
+        """The modes that give the initial state; none if resolvents give it better."""
+        problem = replace(self.problem, device=self.problem.initial)
+        rounding = max(self.accuracy, 1e-13)
+        usable = problem.sources or 10 * EPS * problem.initial.modes.condition**2 < rounding
+        return problem.bases(rounding) if usable else []
 
     def identity(self, state: Evolution | None = None) -> Evolution:
         """The evolution over no time; with a `state`, the map that adds it."""

@@ -50,6 +50,8 @@ def solve(problem: Problem, request: Request, accuracy: float) -> Estimate:
     leak = 8 * EPS * (equations.bandwidth + 2 * np.pi / problem.shortest_period)
     lasting = min(1.0, leak * _lifetime(problem, span)) * readout.gain
     rounding += min(leak * quantity.norm, lasting) if isinstance(quantity, Currents) else lasting
+    if not isinstance(quantity, Currents):
+        rounding += quantity.gain * problem.filling_error(problem.filled(problem.initial.modes))
     rounding += requests.drift(problem, request, values)
     truncation = readout.gain * accuracy if problem.amplitude else 0.0
     return Estimate(values, truncation, rounding, quantity.gain)
@@ -80,7 +82,7 @@ def _transient(problem: Problem, request: InTime, accuracy: float) -> tuple[Read
     readout, state = Readout(equations, quantity), equations.equilibrium()
     values: Array = np.zeros((len(times), *quantity.shape), quantity.dtype)
     first = int(times.searchsorted(0.0, "right"))
-    if not (isinstance(quantity, Currents) and quantity.conserved):
+    if problem.sources or not (isinstance(quantity, Currents) and quantity.conserved):
         values[:first] = readout.of_state(state)
     onset, period = problem.cycle or (0.0, 0.0)
     if not period or stop < onset + 1.5 * period:
@@ -145,7 +147,7 @@ def _two_time(problem: Problem, request: TwoTime, accuracy: float) -> Estimate:
 
 def _magnification(equations: SiteEquations) -> float:
     """The factor by which the initial state magnifies rounding."""
-    return 4 * equations.problem.initial.modes.condition**2 if equations.uses_modes else 100.0
+    return 4 * requests.magnification(bases) if (bases := equations.initial_bases) else 100.0
 
 
 def _lifetime(problem: Problem, span: float) -> float:

@@ -1,6 +1,6 @@
 """Zero-frequency noise of the reservoirs' currents under a periodic drive, by Floquet scattering.
 
-A wave e^{−iEt} u*(t) that comes in from a reservoir, with E measured from its own μ, leaves as
+A wave e^{−iEt} u*(t) that comes in from a reservoir, with the unbiased energy μ + E, leaves as
 
     b(t) = e^{−iEt} u*(t) [1 − W†A(t)]
 
@@ -23,7 +23,7 @@ from ..numerics import gauss_rules
 from ..numerics.arrays import EPS, Array, blocks, dagger, mix
 from ..numerics.fermi import Exact, Poles
 from ..problem.problem import Problem
-from ..problem.requests import Estimate, Noise
+from ..problem.requests import Estimate, Noise, entry_by_entry
 from ..scattering import matrix
 from ..scattering import method as scattering
 from .equations import SiteEquations, Stretch
@@ -33,6 +33,7 @@ from .periodic_state import Period
 MAX_SIDEBANDS = 1500
 _GROWTH = 1.4  # of the sidebands and the times, between two results that are compared
 _AGREEMENT = 20  # accuracies, relative to the result, within which those two must agree
+_EXTRAPOLATION_GAIN = 20  # the most that extrapolation is trusted to gain
 _SAMPLES = 4096  # of one period, for a first look at the signals' harmonics
 _CELL_NODES = 48  # the most Gauss nodes in one cell of time
 
@@ -50,21 +51,33 @@ def noise(problem: Problem, request: Noise, accuracy: float) -> Estimate:
             f"and the limit is {MAX_SIDEBANDS:,}; raise its frequency or beta, or lower its "
             "amplitude"
         )
-    scale = min(device.total_width, device.channels * (problem.amplitude + 1 / problem.fermi.beta))
+    window = problem.amplitude + problem.imbalance + _hottest(problem)
+    scale = min(device.total_width, device.channels * window)
     # The rounding of U moves narrow resonances, and that of b enters through A^α, twice.
     leak, blur = 4 * EPS * device.modes.norm, EPS * (100 + device.modes.norm * problem.cycle[1])
     fine, nodes = max(1e-2 * accuracy, 1e-14), 12.0
-    values = _Scattering(problem, rungs, int(nodes), fine).noise(accuracy)
+    values = limit = _Scattering(problem, rungs, int(nodes), fine).noise(accuracy)
     while True:
-        rungs, nodes, coarser = math.ceil(_GROWTH * rungs), _GROWTH * nodes, values
+        fewer, coarser, earlier_limit = rungs, values, limit
+        rungs, nodes = math.ceil(_GROWTH * rungs), _GROWTH * nodes
         values = _Scattering(problem, rungs, int(nodes), fine).noise(accuracy)
-        change, sizes = float(np.abs(values - coarser).max()), np.abs(values.diagonal())
+        # After a jump, what lies beyond n sidebands falls as 1/n³.
+        limit = values + (values - coarser) / ((rungs / fewer) ** 3 - 1)
+        change = float(np.abs(values - coarser).max())
+        drift = max(float(np.abs(limit - earlier_limit).max()), change / _EXTRAPOLATION_GAIN)
+        best, sizes = limit if drift < change else values, np.abs(values.diagonal())
         root = math.sqrt(sizes.max() * scale)
-        rounding = leak + blur * root
+        truncation, rounding = max(min(change, drift), fine * root), leak + blur * root
         size = sizes[sizes > rounding].min(initial=sizes.max()) if request.strict else sizes.max()
-        enough = change <= max(_AGREEMENT * accuracy * size, rounding)
+        enough = min(change, drift) <= max(_AGREEMENT * accuracy * size, rounding)
         if enough or 2 * _GROWTH * rungs > MAX_SIDEBANDS:
-            return Estimate(values, max(change, fine * root), rounding, scale)
+            if request.strict:
+                return entry_by_entry(best, sizes, truncation, rounding)
+            return Estimate(best, truncation, rounding, scale)
+
+
+def _hottest(problem: Problem) -> float:
+    return max(1 / each.fermi.beta for each in problem.fillings)
 
 
 def _settled(problem: Problem) -> Problem:
@@ -89,7 +102,8 @@ def _first_rungs(problem: Problem, accuracy: float) -> int:
     spread = np.ptp([next(means) if bias else 0.0 for bias in problem.biases])
     phases = np.abs(np.fft.rfft(values)[:, 1:]).max(axis=0) / np.arange(1, _SAMPLES // 2 + 1)
     highest = np.flatnonzero(phases > 30 * math.sqrt(accuracy) * phases.max()).max(initial=0) + 1
-    reach = spread + np.ptp(values, axis=1).max() + math.log(1 / accuracy) / problem.fermi.beta
+    spread += max(abs(each.mu - problem.mu) for each in problem.fillings) * 2
+    reach = spread + np.ptp(values, axis=1).max() + math.log(1 / accuracy) * _hottest(problem)
     return math.ceil(reach * period / (2 * np.pi)) + int(highest) + 3
 
 
@@ -161,8 +175,7 @@ class _Scattering:
 
     def noise(self, accuracy: float) -> Array:
         """S_αβ for one spin."""
-        fermi, leads = self._problem.fermi, len(self._member)
-        assert isinstance(fermi, Exact)
+        leads = len(self._member)
         total, (channels, rungs) = np.zeros((leads, leads)), (len(self._means), self._rungs)
         owners = np.repeat(self._member, 2 * rungs, axis=1)
         for x, weight in zip(*self._quasi_energies(accuracy), strict=True):
@@ -170,7 +183,7 @@ class _Scattering:
                 -rungs, rungs
             )
             waves = self._waves(x, energies)
-            filled, empty = (fermi.function(sign * energies.ravel()) for sign in (1, -1))
+            filled, empty = self._filling(energies, 1), self._filling(energies, -1)
             below, above = (np.flatnonzero(each > 1e-3 * accuracy**1.5) for each in (filled, empty))
             flows = np.empty((leads, len(below), len(above)), complex)
             for flow, member, owned in zip(flows, self._member, owners, strict=True):
@@ -182,13 +195,26 @@ class _Scattering:
             total += weight * (parts @ parts.T)
         return total / np.pi
 
+    def _filling(self, energies: Array, sign: int) -> Array:
+        """f of each wave, flattened; 1 − f for a `sign` of −1."""
+        result = np.empty(energies.shape)
+        for own, member in zip(self._problem.fillings, self._member, strict=True):
+            assert isinstance(own.fermi, Exact)
+            result[member] = own.fermi.function(
+                sign * (energies[member] - (own.mu - self._problem.mu))
+            )
+        return result.ravel()
+
     def _quasi_energies(self, accuracy: float) -> tuple[Array, Array]:
         """A rule for 0 < x < Ω, graded towards the resonances and the leads' Fermi levels."""
         omega, factors = self._omega, self._once.schur[0].diagonal()
         factors = factors[(np.abs(factors) > 0.01) & (np.abs(factors) < 1 - self._once.resolution)]
-        levels = np.unique(self._means % omega)
+        own = [
+            each.mu - self._problem.mu - 1j * np.pi / each.fermi.beta
+            for each in self._problem.fillings
+        ]
         poles = np.append(
-            1j * np.log(factors) / self._period, levels - 1j * np.pi / self._problem.fermi.beta
+            1j * np.log(factors) / self._period, np.unique(self._means + own @ self._member)
         )
         poles = poles.real % omega + 1j * poles.imag
         # The cells must also resolve e^{ixT}.

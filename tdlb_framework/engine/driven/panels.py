@@ -28,6 +28,7 @@ _DEGREE = 12  # the most that a signal may need on a panel
 # The range of ‖H‖ × length. A longer Taylor series is cheaper, but cancels by about e^phase/10.
 _SHORT_PHASE, _LONG_PHASE = 4.0, 11.0
 _PARTIAL_MARGIN = 0.03  # of the accuracy, for a map from which no later one is built
+_GENTLE = 28.0  # |ν|h, below which 48 Gauss nodes give the moments of e^{−ντ}
 _ASYMPTOTIC = 600.0  # νh, past which the moments of e^{−ντ} are a finite sum that does not cancel
 
 
@@ -38,6 +39,7 @@ class Dynamics:
     Attributes
     ----------
     biased : (biases, channels), 1 where a bias acts. The signals are the biases, then the drives.
+    fed : (channels,), 1 where the Fermi function fills a channel, and 0 where it is half filled
     accuracy : the error allowed in all
     error_rate : the error allowed in U per unit of time
     quadratic : whether B and G are wanted
@@ -46,6 +48,7 @@ class Dynamics:
     hamiltonian: Hamiltonian
     poles: Poles
     biased: Array
+    fed: Array
     accuracy: float
     error_rate: float
     quadratic: bool = True
@@ -117,7 +120,7 @@ class Panels:
 
         propagator = np.empty((batch, count, hamiltonian.size), complex)
         sources = np.empty((batch, count, channels, _ORDER), complex)
-        coupling = hamiltonian.coupling[hamiltonian.contacts].T
+        coupling = (hamiltonian.coupling[hamiltonian.contacts] * self.dynamics.fed).T
         drives = strengths[:, :, len(biased) :]
         whole = count == hamiltonian.size
         accuracy = max(self.accuracy, 0 if whole else _PARTIAL_MARGIN * self.dynamics.accuracy)
@@ -170,10 +173,11 @@ def _monomials(degree: int) -> Array:
 
 def _moments(exponents: Array) -> Array:
     """∫₀¹ e^{−zy} P_k(2y − 1) dy for k < 2 × _ORDER, along a new last axis."""
-    points, weights, derivatives = _moment_tables()
+    gentle, steep, derivatives = _moment_tables()
     result = np.empty((*exponents.shape, 2 * _ORDER), exponents.dtype)
-    far = exponents.real > _ASYMPTOTIC
-    result[~far] = decay(exponents[~far][:, None] * points) @ weights
+    near, far = np.abs(exponents) < _GENTLE, exponents.real > _ASYMPTOTIC
+    for chosen, (points, weights) in ((near, gentle), (~near & ~far, steep)):
+        result[chosen] = decay(exponents[chosen][:, None] * points) @ weights
     powers = np.vander(1 / exponents[far], len(derivatives) + 1, increasing=True)[:, 1:]
     powers[np.abs(powers) < 1e-200] = 0
     result[far] = powers @ derivatives
@@ -181,14 +185,19 @@ def _moments(exponents: Array) -> Array:
 
 
 @cache
-def _moment_tables() -> tuple[Array, Array, Array]:
-    """A rule graded towards y = 0, with the polynomials; and their derivatives at y = 0."""
-    (near, near_weights), (far, far_weights) = gauss_rules.gauss(32), gauss_rules.gauss(80)
-    points = np.append(near / 32, (1 + 31 * far) / 32)
-    weights = np.append(near_weights / 32, 31 * far_weights / 32)
+def _moment_tables() -> tuple[tuple[Array, Array], tuple[Array, Array], Array]:
+    """A plain rule and one graded towards y = 0, with the polynomials; their derivatives at 0."""
     k, j = np.arange(2 * _ORDER), np.arange(20)[:, None]
+
+    def table(points: Array, weights: Array) -> tuple[Array, Array]:
+        return points, weights[:, None] * legendre.legvander(2 * points - 1, k[-1])
+
+    (near, near_weights), (far, far_weights) = gauss_rules.gauss(32), gauss_rules.gauss(80)
+    steep = table(
+        np.append(near, 1 + 31 * far) / 32, np.append(near_weights, 31 * far_weights) / 32
+    )
     derivatives = (-1.0) ** (k + j) * special.comb(k, j) * special.poch(k + 1, j)
-    return points, weights[:, None] * legendre.legvander(2 * points - 1, k[-1]), derivatives
+    return table(*gauss_rules.gauss(48)), steep, derivatives
 
 
 @cache

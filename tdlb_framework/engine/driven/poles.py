@@ -14,7 +14,7 @@ import numpy as np
 from ..numerics.arrays import EPS, Array
 from ..numerics.fermi import Poles
 
-_MARGIN = 2.0  # the residual of the Krylov space overstates the error about tenfold
+_MARGIN = 1.5  # the residual of the Krylov space overstates the error about tenfold
 
 
 def shortened(poles: Poles, accuracy: float, bandwidth: float) -> Poles:
@@ -26,9 +26,10 @@ def shortened(poles: Poles, accuracy: float, bandwidth: float) -> Poles:
     # A projection keeps the slowest of its rates to EPS √(fastest/slowest).
     ratio = min(max((0.01 * accuracy / EPS) ** 2, 1e3), 1e12)
     groups = np.floor(np.log(rates / rates[0]) / math.log(ratio))
+    distinct = np.unique(groups)
+    share = _MARGIN * accuracy / len(distinct)
     parts = [
-        _projected(rates[groups == each], weights[groups == each], _MARGIN * accuracy, bandwidth)
-        for each in np.unique(groups)
+        _projected(rates[groups == n], weights[groups == n], share, bandwidth) for n in distinct
     ]
     rates, weights = (np.concatenate(each) for each in zip(*parts, strict=True))
     return Poles(rates, weights, 2 * bandwidth)

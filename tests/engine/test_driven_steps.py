@@ -1,0 +1,207 @@
+"""The driven solver on stiff, slow, late and large problems: right, and in few steps."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import slow_solver
+from cases import random_hermitian, random_junction, reference, relative_error
+
+import tdlb_framework as tdlb
+from tdlb_framework.engine import methods
+from tdlb_framework.engine.device.modes import Device
+from tdlb_framework.engine.driven import equations, method, periodic_state
+from tdlb_framework.engine.driven.evolution import Evolution
+from tdlb_framework.engine.driven.poles import shortened
+from tdlb_framework.engine.numerics.fermi import Exact
+from tdlb_framework.engine.problem import reservoirs
+from tdlb_framework.engine.problem.problem import Problem, Reservoir
+from tdlb_framework.engine.problem.quantities import Currents, Elements
+from tdlb_framework.engine.problem.requests import InTime, Noise
+from tdlb_framework.model.waveform import as_signal
+
+wave = tdlb.waveform
+AC = wave("harmonic", amplitude=0.5, omega=1.0, phase=0.3)
+TIMES = np.linspace(0, 30, 400)
+
+
+def chain(width=0.5, wall=0.2, size=4):
+    hamiltonian = wall * np.diag(np.eye(size)[1]) - np.eye(size, k=1) - np.eye(size, k=-1)
+    ends = width * np.eye(size)[[0, -1]]
+    return tdlb.Junction(hamiltonian, {"L": np.diag(ends[0]), "R": np.diag(ends[1])})
+
+
+def pulse(width, center=5):
+    return wave("gaussian", amplitude=0.3, center=center * width, width=width)
+
+
+def as_drive_and_as_gate(junction, waveform, name, times, **options):
+    """A drive with the unit matrix is a gate, which the eigenbasis solves by other means."""
+    options, unit = {"beta": 50, **options}, np.eye(len(junction.hamiltonian))
+    driven = tdlb.Simulation(junction, {"L": 0.2}, drive=[(unit, waveform)], tol=1e-7, **options)
+    gated = tdlb.Simulation(junction, {"L": 0.2}, gate=waveform, tol=1e-8, **options)
+    return driven.measure(name, times), gated.measure(name, times)
+
+
+def engine_currents(junction, drive, times):
+    """By the driven solver itself, whatever else might be chosen for a wall."""
+    couplings = [np.sqrt(each[:, each.any(axis=0)]) for each in junction.gamma.values()]
+    device = Device(junction.hamiltonian, couplings)
+    drives = [(matrix, as_signal(waveform, "a drive")) for matrix, waveform in drive]
+    problem = Problem(device, device, [None, None], drives, 0.0, 0.0, Exact(50))
+    request = InTime(Currents(problem, None), np.asarray(times), np.asarray)
+    return 2 * method.solve(problem, request, 1e-8).values
+
+
+@pytest.fixture
+def compositions(monkeypatch):
+    """Counts the maps that a job composes."""
+    counts, after = [], Evolution.after
+
+    def counted(self, earlier, poles):
+        counts.append(max(len(self), len(earlier)))
+        return after(self, earlier, poles)
+
+    def count(*arguments):
+        counts.clear()
+        engine_currents(*arguments)
+        return sum(counts)
+
+    monkeypatch.setattr(Evolution, "after", counted)
+    return count
+
+
+@pytest.mark.parametrize("name", ["current", "density"])
+@pytest.mark.parametrize(
+    ("junction", "waveform", "times", "options"),
+    [
+        (chain(width=1000), AC, TIMES, {}),
+        (chain(), AC, 10 * TIMES, {"beta": np.inf}),
+        (chain(), AC, 1e7 + TIMES, {"beta": np.inf}),
+        (chain(), AC.delay(1e3), 997 + TIMES, {}),
+        (chain(), AC, TIMES, {"mu": 30}),
+        (chain(), wave("square", amplitude=0.5, omega=0.7), 3 * TIMES, {}),
+        (chain(), wave("harmonic", amplitude=1e3, omega=1), TIMES[:20], {}),
+        (chain(), pulse(300), 100 * TIMES, {}),
+        (chain(), pulse(1, center=3000), 2995 + TIMES, {}),
+        (chain(), 0.3, [1e-9, 1, 1e12], {}),
+        (reference("dark_states")[1], AC, np.geomspace(1, 1e6, 50), {}),
+        (reference("dark_states")[1], pulse(100), 30 * TIMES, {}),
+        (reference("exceptional_point")[1], AC, TIMES, {}),
+    ],
+)
+def test_a_uniform_drive_is_a_gate_however_stiff_slow_or_late(
+    junction, waveform, times, options, name
+):
+    assert relative_error(*as_drive_and_as_gate(junction, waveform, name, times, **options)) < 1e-7
+
+
+@pytest.mark.parametrize("name", ["dc_current", "periodic_current"])
+@pytest.mark.parametrize(
+    ("junction", "omega"),
+    [(chain(width=1000), 1), (chain(), 3e-3), (reference("dark_states")[1], 1)],
+)
+def test_so_is_its_periodic_state(junction, omega, name):
+    waveform = wave("harmonic", amplitude=0.5, omega=omega)
+    times = None if name == "dc_current" else TIMES / omega
+    assert relative_error(*as_drive_and_as_gate(junction, waveform, name, times)) < 1e-7
+
+
+def test_so_are_its_two_time_functions_across_many_periods():
+    times = [-2, 0, 1, 1.5, 60, 300]
+    assert relative_error(*as_drive_and_as_gate(chain(0.05), AC, "lesser", times)) < 1e-7
+
+
+def test_a_wall_is_followed_exactly():
+    junction = chain(wall=1e4)
+    expected = tdlb.Simulation(junction, {}, beta=50, gate=AC, tol=1e-8).measure("current", TIMES)
+    assert relative_error(engine_currents(junction, [(np.eye(4), AC)], TIMES), expected) < 1e-7
+
+
+def test_strong_losses_walls_and_long_runs_take_few_more_steps(compositions):
+    drive, times = [(np.diag([1.0, 0, -1, 0]), AC)], np.linspace(0, 50, 101)
+    plain = compositions(chain(), drive, times)
+    assert compositions(chain(width=1000), drive, times) < 4 * plain
+    assert compositions(chain(wall=1e4), drive, times) < 6 * plain
+    assert compositions(chain(), drive, 1e6 * times) < 2 * plain
+
+
+def test_steps_follow_a_slow_drive_and_not_the_band(compositions):
+    def count(width):
+        drive = [(np.diag([1.0, 0, -1, 0]), pulse(width))]
+        return compositions(chain(), drive, np.linspace(0, 10 * width, 101))
+
+    assert count(1e5) < 4 * count(1e2)
+
+
+@pytest.mark.parametrize("kind", ["many sparse terms", "dense terms", "dense H"])
+def test_every_form_of_the_hamiltonian_follows_the_equations_of_motion(kind):
+    rng, size, times = np.random.default_rng(1), 30, np.linspace(0, 8, 500)
+    junction = random_junction(0, 14) if kind == "dense H" else chain(width=6, size=size)
+    size = len(junction.hamiltonian)
+    matrices = [np.diag(rng.normal(size=size)), random_hermitian(rng, size)]
+    if kind == "many sparse terms":
+        bonds = [1j * np.diag(each, 1) for each in np.eye(size - 1)]
+        matrices = [each + each.conj().T for each in bonds]
+    drive = [(each, AC.delay(0.0) * rng.normal()) for each in matrices[::2]]
+    drive += [(each, wave("harmonic", amplitude=0.3, omega=2)) for each in matrices[1::2]]
+    options, some = {"beta": 5, "drive": drive}, slice(1, None, 83)
+    expected, _ = slow_solver.solve(
+        junction, {"L": 0.3}, times[some], poles=slow_solver.pade_poles(3), rtol=1e-10, **options
+    )
+    sim = tdlb.Simulation(junction, {"L": 0.3}, fermi="pade", poles=3, tol=1e-7, **options)
+    assert relative_error(sim.measure("current", times)[some], expected) < 1e-7
+
+
+def test_many_periods_are_read_from_one(monkeypatch):
+    """Also when the period is too large to keep, and is walked again in short stretches."""
+    junction, times = chain(width=0.1, size=20), np.linspace(0, 40, 4000)
+    monkeypatch.setattr(periodic_state, "_KEPT_BYTES", 0)
+    monkeypatch.setattr(equations, "_STRETCH_BYTES", 0)
+    monkeypatch.setattr(method, "_STATES_BYTES", 2**17)
+    assert relative_error(*as_drive_and_as_gate(junction, AC, "current", times)) < 1e-7
+
+
+def test_a_rotating_field_is_static_in_its_own_frame():
+    """There, the leads of each spin are biased by ∓Ω/2."""
+    omega, unit = 0.8, np.eye(2)
+    x, y, z = (np.kron(each, unit) for each in (unit[::-1], [[0, -1j], [1j, 0]], np.diag([1, -1])))
+    hamiltonian = np.kron(unit, [[0.2, -1], [-1, 0]])
+    gamma = {"up": np.diag([3, 0.5, 0, 0]), "down": np.diag([0, 0, 0.2, 0.4])}
+    junction = tdlb.Junction(hamiltonian, gamma)
+    cosine, sine = (wave("harmonic", amplitude=0.6, omega=omega, phase=p) for p in (0, -np.pi / 2))
+    driven = tdlb.Simulation(junction, {}, beta=np.inf, drive=[(x, cosine), (y, sine)], tol=1e-8)
+    bias, quench = {"up": -omega / 2, "down": omega / 2}, 0.6 * x - omega / 2 * z
+    static = tdlb.Simulation(junction, bias, beta=np.inf, quench=quench, tol=1e-8)
+    for name, times in (("current", TIMES), ("dc_current", None), ("noise", None)):
+        assert relative_error(driven.measure(name, times), static.measure(name, times)) < 2e-8, name
+
+
+def test_leads_keep_their_own_filling():
+    device = Device(chain().hamiltonian, [np.eye(4)[:, :1], 0.7 * np.eye(4)[:, 3:]])
+    drive, own = [(np.eye(4), as_signal(AC, "a drive"))], [Reservoir(0.4, Exact(3)), None]
+    driven = Problem(device, device, [None, None], drive, 0.0, 0.0, Exact(50), own)
+    gated = replace(driven, biases=[as_signal(-AC, "the gate")] * 2, drives=[])
+    for quantity in (Currents(driven, None), Elements(np.arange(4), np.zeros(4, int))):
+        request = InTime(quantity, TIMES, np.asarray)
+        result = reservoirs.solve(driven, request, 1e-9, method.solve).values
+        assert relative_error(result, methods.solve(gated, request, 1e-9).values) < 1e-7
+    noises = (methods.solve(each, Noise(), 1e-9).values for each in (driven, gated))
+    assert relative_error(*noises) < 1e-7
+
+
+@pytest.mark.parametrize("beta", [1, 100, np.inf])
+@pytest.mark.parametrize("accuracy", [1e-6, 1e-12])
+def test_a_third_of_the_poles_give_the_same_fermi_function(beta, accuracy):
+    fermi, energies = Exact(beta), np.geomspace(1e-2, 8, 200)
+    poles = fermi.poles(accuracy, 1e-2, 8)
+    fewer = shortened(poles, accuracy, 8)
+    filling = 0.5 - 2 * (1 / (energies[:, None] - 1j * fewer.rates)).real @ fewer.weights
+    assert np.abs(filling - fermi.function(energies)).max() < 2 * accuracy
+    assert len(fewer.rates) < len(poles.rates) / 3
+
+
+def test_a_drive_too_tall_to_follow_is_refused_at_once():
+    drive = [(np.diag([1, 0, 0, 0]), wave("harmonic", amplitude=1e12, omega=1))]
+    with pytest.raises(ValueError, match="time steps"):
+        tdlb.Simulation(chain(), {}, beta=10, drive=drive).measure("current", [10.0])
