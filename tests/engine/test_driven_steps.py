@@ -131,7 +131,7 @@ def test_steps_follow_a_slow_drive_and_not_the_band(compositions):
         drive = [(np.diag([1.0, 0, -1, 0]), pulse(width))]
         return compositions(chain(), drive, np.linspace(0, 10 * width, 101))
 
-    assert count(1e5) < 4 * count(1e2)
+    assert count(1e5) < 5 * count(1e2)
 
 
 @pytest.mark.parametrize("kind", ["many sparse terms", "dense terms", "dense H"])
@@ -186,8 +186,8 @@ def test_leads_keep_their_own_filling():
         request = InTime(quantity, TIMES, np.asarray)
         result = reservoirs.solve(driven, request, 1e-9, method.solve).values
         assert relative_error(result, methods.solve(gated, request, 1e-9).values) < 1e-7
-    noises = (methods.solve(each, Noise(), 1e-9).values for each in (driven, gated))
-    assert relative_error(*noises) < 1e-7
+    noise = method.solve(driven, Noise(), 1e-9).values
+    assert relative_error(noise, methods.solve(gated, Noise(), 1e-9).values) < 1e-7
 
 
 @pytest.mark.parametrize("beta", [1, 100, np.inf])

@@ -22,6 +22,8 @@ from .pieces import Piece, constant_pieces, pieces, whole_period
 from .poles import shortened
 
 _STRETCH_BYTES = 2**29  # of the maps that one stretch holds
+# A signal that may hide narrow features is searched in several parts, once ‖H‖ × span is long.
+_SEARCHES, _SEARCH_PHASE = 4, 1500
 _FEW_PIECES = 16  # a period with more has too many harmonics to be one piece
 
 
@@ -135,7 +137,15 @@ class SiteEquations:
         signals, accuracy = self.problem.signals, 0.1 * self.accuracy
         onset, period = self.problem.cycle or (math.inf, 0.0)
         settled = math.inf if period else max(onset, start)
-        parts = pieces(signals, start, np.minimum(stops, settled), accuracy, self.poles.ceiling)
+        varying = np.minimum(stops, settled)
+        long = (varying[-1] - start) * self.rate > _SEARCH_PHASE
+        count = _SEARCHES if long and any(signal.searched for signal in signals) else 1
+        parts = itertools.chain.from_iterable(
+            pieces(signals, first, np.minimum(varying, last), accuracy, self.poles.ceiling)
+            for first, last in itertools.pairwise(
+                np.linspace(start, varying[-1], count + 1).tolist()
+            )
+        )
         if period and start >= onset and stops[0] == stops[-1] == start + period:
             first = list(itertools.islice(parts, _FEW_PIECES))
             complete = first[-1].end == stops[0]

@@ -64,10 +64,8 @@ def pieces(
                 error = max(error, rule.roughness(phases[:-1]) - 4 * steps.noise)
                 if steps.judge(error):
                     break
-            negligible = max(accuracy / 8, steps.noise / 4)
-            yield Piece(
-                steps.time, steps.end, steps.length, _slope(phases, negligible) / steps.length
-            )
+            slope = _slope(phases, max(accuracy / 8, steps.noise / 4))
+            yield Piece(steps.time, steps.end, steps.length, slope / steps.length)
             steps.accept(error)
 
 
