@@ -27,8 +27,9 @@ from .problem.requests import (
 from .scattering import method as scattering
 from .signals.sidebands import SlowlyDecaying
 
-# The radians through which the site basis may follow a wall: some seconds of work.
-_AFFORDABLE = 3e4
+# The radians through which the site basis may follow a wall, and the orbitals up to which it may
+# follow any: either is some seconds of work.
+_AFFORDABLE, _FEW = 3e4, 24
 # A first accuracy is this much finer than the error that may be left.
 _MARGIN = 25
 
@@ -104,7 +105,8 @@ def _in_time(problem: Problem, request: Request, accuracy: float) -> Estimate:
         estimates.append(estimate)
     # The lower walls matter. Keep those whose phases can be afforded, and are not mostly rounding.
     span = max(stop if stop < np.inf else (problem.cycle or (0, 0))[1], 1 / problem.device.norm)
-    kept = (_AFFORDABLE if in_sites else max(10 * accuracy, 1e-9) / EPS) / span
+    dear = in_sites and len(problem.device.hamiltonian) > _FEW
+    kept = (_AFFORDABLE if dear else max(10 * accuracy, 1e-9) / EPS) / span
     if (higher := without_walls(problem, float(stop), kept)) is None:
         estimates.append(method(problem, request, accuracy))
     elif not estimates or higher.count < near.count:

@@ -117,7 +117,6 @@ def walled(seed, height, change):
 @pytest.mark.parametrize(("seed", "height"), [(1, 1e6), (2, 1e9), (3, 1e15)])
 @pytest.mark.parametrize("change", ["none", "quench", "drive", "raise", "lower"])
 def test_walls_change_no_digit_in_time(change, seed, height):
-    """Above 1e6 nothing may warn, and the suite turns a warning into an error."""
     (sim, exact), times = walled(seed, height, change), [0.0, 2.5]
     currents, densities = map(np.array, zip(*map(exact.state, times), strict=True))
     lesser = exact.lesser(2.5, 0.0)
@@ -131,10 +130,7 @@ def test_walls_change_no_digit_in_time(change, seed, height):
             lesser - 1j * exact.propagator(2.5),
         ),
     ):
-        if height > 1e6:
-            assert relative_error(measure(), expected) < sim.tol
-        else:
-            right_or_warned(measure, expected)
+        assert relative_error(measure(), expected) < sim.tol
 
 
 def test_a_quench_raises_a_low_wall_and_a_high_one_on_a_contact():
