@@ -7,7 +7,7 @@ import numpy as np
 from .driven import method as driven
 from .eigenbasis import method as eigenbasis
 from .numerics.arrays import EPS
-from .problem import reservoirs, with_walls
+from .problem import heat, reservoirs, with_walls
 from .problem.near_problem import without_walls
 from .problem.problem import Problem
 from .problem.quantities import Currents
@@ -82,10 +82,6 @@ def _in_time(problem: Problem, request: Request, accuracy: float) -> Estimate:
     """The answer by the equations of motion, without the walls unless they matter."""
     assert isinstance(request, InTime | Mean | TwoTime)
     in_sites = problem.drives or isinstance(request, TwoTime)
-    if in_sites and problem.sources:
-        raise NotImplementedError(
-            "a drive, or a two-time function, is not supported with leads of their own beta or mu"
-        )
     method, stop = driven.solve if in_sites else eigenbasis.solve, np.inf
     if isinstance(request, TwoTime):
         stop = max(request.t1[-1], request.t2[-1], 0.0) - min(request.t1[0], request.t2[0], 0.0)
@@ -131,10 +127,6 @@ def _for_a_weak_disturbance(
 
 
 def _driven_noise(problem: Problem, request: Noise, accuracy: float) -> Estimate:
-    if problem.reservoirs and any(signal.period for _, signal in problem.drives):
-        raise NotImplementedError(
-            "noise under a periodic drive is not supported with leads of their own beta or mu"
-        )
     near = without_walls(_settled(problem))
     estimate = driven.solve(near.problem if near else problem, request, accuracy)
     if near:  # noise is at most twice the currents that make it up, thermal ones included
@@ -147,17 +139,7 @@ def _driven_noise(problem: Problem, request: Noise, accuracy: float) -> Estimate
 
 
 def _energy_flow(problem: Problem, request: EnergyFlow, accuracy: float) -> Estimate:
-    """Heat is the flow of energy less μ I, and less the work V(t) I(t) of the lead's own bias."""
     if problem.drives:
-        raise NotImplementedError(
-            "heat and energy currents are not supported with drive=; they take constant and "
-            "periodic lead biases, a gate and a quench"
-        )
-    total = scattering.solve(problem, request, accuracy)
-    for lead, bias in enumerate(problem.biases if request.heat else ()):
-        if bias and bias.period:
-            work = reservoirs.alternating_power(problem, lead, accuracy, solve)
-            total.values[lead] -= work.values[0]
-            total.truncation += work.truncation
-            total.rounding += work.rounding
-    return total
+        return heat.total(heat.driven_flow(problem, request.heat, accuracy, solve))
+    work = heat.alternating_work(problem, accuracy, solve) if request.heat else []
+    return heat.total([scattering.solve(problem, request, accuracy), *work])

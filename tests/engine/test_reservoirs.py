@@ -12,7 +12,7 @@ import tdlb_framework as tdlb
 from tdlb_framework.engine.numerics.fermi import Exact
 from tdlb_framework.engine.problem.problem import Reservoir
 from tdlb_framework.engine.problem.quantities import Currents, Elements
-from tdlb_framework.engine.problem.requests import EnergyFlow, InTime, Mean, Noise
+from tdlb_framework.engine.problem.requests import EnergyFlow, InTime, Mean, Noise, TwoTime
 from tdlb_framework.simulation import accuracy
 
 wave = tdlb.waveform
@@ -166,3 +166,45 @@ def test_a_shared_bias_heats_nothing():
     junction = random_junction(0, 2)
     both = Leads(junction, {"L": square, "R": square}, [(0, 7.0)] * 2, 1e-6, gate=square)
     assert np.abs(both.heat()).max() < 1e-14
+
+
+@pytest.mark.parametrize("wall", [0.3, -1e9])
+@pytest.mark.parametrize("how", ["quench", "drive"])
+def test_drives_and_two_times_keep_each_leads_own_filling(how, wall):
+    hamiltonian, change = np.diag([0.2, -0.4, wall]) - (1 - np.eye(3)), np.diag([0.25, 0, 0.5])
+    couplings = [0.5 * np.eye(3)[:, [k]] for k in (0, 1)]
+    exact = precise.Steps(hamiltonian, couplings, [0.5, 0.0], change, mus=[0.75, -0.5])
+    junction = tdlb.Junction(
+        hamiltonian, {a: w @ w.T for a, w in zip("LR", couplings, strict=True)}
+    )
+    options = {"quench": change} if how == "quench" else {"drive": [(change, 1)]}
+    leads = Leads(junction, {"L": 0.5}, [(0.75, np.inf), (-0.5, np.inf)], 1e-7, **options)
+    assert relative_error(leads.current([0, 2]), [exact.state(t)[0] for t in (0, 2)]) < leads.tol
+    assert relative_error(leads.dc(), exact.state(1e9)[0]) < leads.tol
+    lesser = leads.solve(TwoTime(np.array([2.0]), np.array([0.5]), np.arange(3), False))
+    assert relative_error(lesser[0, 0], exact.lesser(2.0, 0.5)) < leads.tol
+
+
+def test_a_drive_of_every_level_gives_the_heat_of_a_gate():
+    gamma = {"L": np.diag([0.4, 0, 0]), "R": np.diag([0, 0, 0.3])}
+    junction = tdlb.Junction(random_junction(0, 3).hamiltonian, gamma)
+    shake, fillings = wave("harmonic", amplitude=0.4, omega=1, offset=0.1), [(0.2, 3), (-0.1, 20)]
+    bias = {"L": wave("harmonic", amplitude=0.5, omega=2, phase=1)}
+    driven = Leads(junction, bias, fillings, 1e-7, mu=0.3, drive=[(np.eye(3), shake)])
+    assert relative_error(driven.heat(), Leads(junction, bias, fillings, gate=shake).heat()) < 1e-7
+    with pytest.raises(NotImplementedError, match="touch different orbitals"):
+        Leads(random_junction(0, 3), {}, fillings, drive=[(np.eye(3), shake)]).heat()
+
+
+def test_the_heat_of_a_driven_device_is_the_work_of_its_drive():
+    gamma, matrix = {"L": np.diag([0.8, 0]), "R": np.diag([0, 0.6])}, np.array([[1, 0.5], [0.5, 0]])
+    junction, shake = (
+        tdlb.Junction([[0.2, 1], [1, 0]], gamma),
+        wave("harmonic", amplitude=0.4, omega=2),
+    )
+    sim = tdlb.Simulation(junction, {}, beta=7, tol=1e-9, drive=[(matrix, shake)])
+    times = np.pi * (40 + np.arange(32) / 32)
+    work = np.mean(-0.8 * np.sin(2 * times) * sim.expectation(matrix, times).values) / 2
+    heat = Leads(junction, {}, [(0, 7)] * 2, 1e-7, drive=[(matrix, shake)]).heat()
+    assert heat.sum() == pytest.approx(-work, rel=1e-6)
+    assert (heat < 0).all()

@@ -8,12 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..numerics.arrays import EPS, Array
-from ..signals.signal import common_period
-from .near_problem import near_part
 from .problem import Problem, Reservoir, Sources
 from .quantities import Currents
 from .requests import Estimate, InTime, Mean, Method, TwoTime
-from .time_average import averages
 
 
 def split(problem: Problem) -> list[Problem]:
@@ -80,31 +77,3 @@ def _half_filled(problem: Problem, request: InTime | Mean) -> Array | float:
         return 0.0
     values = request.quantity.of(0.5 * np.eye(len(problem.device.hamiltonian))[None])
     return request.reduce(values.repeat(len(request.times), axis=0).astype(request.quantity.dtype))
-
-
-def alternating_power(problem: Problem, lead: int, accuracy: float, method: Method) -> Estimate:
-    """The long-time mean of (V − ⟨V⟩) I in one lead with a periodic bias.
-
-    The current is a sum over the biases, and only those in step with this one leave a mean.
-    """
-    bias = problem.biases[lead]
-    assert bias is not None
-    biases = [
-        each if each and each.period and common_period([each.period, bias.period]) else None
-        for each in problem.biases
-    ]
-    problem = replace(problem, initial=problem.device, biases=biases, quench=0.0)
-    if problem.cycle is None:
-        raise ValueError("the heat current needs one period for the biases that are commensurate")
-    times, average = averages(near_part(problem), np.zeros(1), problem.cycle[1], 0.0, steady=True)
-    voltages = bias.values(times)
-    voltages = voltages - average(voltages)[0]
-    peak = float(np.abs(voltages).max()) or 1.0
-
-    def reduce(currents: Array) -> Array:
-        return average(voltages / peak * currents[:, lead])
-
-    each = method(problem, InTime(Currents(problem, None), times, reduce, steady=True), accuracy)
-    return Estimate(
-        peak * each.values, peak * each.truncation, peak * each.rounding, peak * each.scale
-    )
