@@ -20,7 +20,7 @@ from numpy.polynomial import legendre
 from ..numerics.arrays import EPS, Array, dagger, real_times
 from ..numerics.gauss_rules import gauss, interpolation
 
-TERMS = 10  # of the series in 1/z, which serves every z beyond a radius
+TERMS = 12  # of the series in 1/z, which serves every z beyond a radius
 
 
 def rounding(order: int) -> float:

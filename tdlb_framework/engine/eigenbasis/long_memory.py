@@ -106,7 +106,9 @@ def amplitudes(
         first, rest = envelopes[0, strong], envelopes[1:, strong]
         roughness = max(roughness, rule.roughness(rest))
         error = max(error, np.abs(rule.at_start @ rest - first).max())
-    error = max(error - 4 * rounding(rule.order) * largest, roughness - _TAIL_NOISE * largest, 0.0)
+    noises = np.array([4 * rounding(rule.order), _TAIL_NOISE]) * largest
+    # Rounding is excused only where it matters, so that a small error still tells of the length.
+    error = max(0.0, *(np.array([error, roughness]) - noises * (noises > 0.03 * accuracy)))
     # Where all has nearly died away, the little that is left is the result.
     ringing = np.flatnonzero(sizes > min(accuracy, 1e-3 * largest))
     return Amplitudes(

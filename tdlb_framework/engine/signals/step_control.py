@@ -36,7 +36,7 @@ def _change(excess: float) -> float:
 
     The digits that a polynomial gains go inversely with the length, and about eight are needed.
     """
-    return max(0.3, (8 - math.log10(max(excess, 1e-5))) / 9.5)
+    return max(0.3, (8 - math.log10(max(excess, 1e-4))) / 9.5)
 
 
 class TooTall(Exception):
@@ -97,7 +97,7 @@ class StepControl:
         self._long_from, self._long_ceiling, self._limit = long_from, math.inf, stop
         self._pause, self._resume = 1, 0  # in panels: the wait after a failure, and its end
         self._least = longest  # the length that the spectrum, or a tall signal, allows a panel
-        self._count = 0  # panels so far
+        self._count = self._easy = 0  # panels so far; and the last long ones with room to spare
         self._widest = longest if graded else math.inf  # the longest panel of this window
 
     def propose(self, limit: float) -> None:
@@ -178,9 +178,10 @@ class StepControl:
         self._count += 1
         if self.long:
             self._pause, self._widest = 1, max(self._widest, self.length)
+            self._easy = self._easy + 1 if excess < 2e-3 and not self._failures else 0
             if self._failures or self.length > 0.5 * self._long_ceiling:
                 # An error lost in rounding says only that there is room: ever more, if it stays so.
-                bold = min(3.0, 0.8 + 0.2 * self._accepted) if excess < 1e-5 else 0.0
+                bold = 1.3 ** min(self._easy - 1, 4) if self._easy else 0.0
                 self._long_ceiling = max(self._long_from, self.length * max(bold, _change(excess)))
         threshold = _GROW_LONG if self.length > self._longest / 16 else _GROW_SHORT
         if self.length * _RUNG > self._ceiling and (excess < threshold or self._accepted % 8 == 0):
