@@ -159,7 +159,7 @@ class Responses:
 
 def inverse_powers(rates: Array, beyond: Array, count: int, factor: Array | float = 1.0) -> Array:
     """factor/z, factor/z², ... as (count, ...) where z is `beyond` the radius; zero elsewhere."""
-    inverse = np.reciprocal(rates, where=beyond, out=np.zeros_like(rates))
+    inverse = rates.conj() * (beyond / (rates.real**2 + rates.imag**2 + ~beyond))
     powers = np.empty((count, *rates.shape), complex)
     np.multiply(inverse, factor, out=powers[0])
     for term in range(1, count):

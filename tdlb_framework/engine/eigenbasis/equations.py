@@ -204,14 +204,17 @@ class ModeEquations:
             _LONG_COST * (1 + (self.size > _LARGE)) * self.longest,
         )
 
-    def run(self, state: State, steps: StepControl, stop: float) -> Iterator[Panel | LongPanel]:
+    def run(
+        self, state: State, steps: StepControl, stop: float, smooth: bool = False
+    ) -> Iterator[Panel | LongPanel]:
         """Advance `state` to `stop`, yielding each panel before it is crossed.
 
-        Y is updated in place; s is replaced by a new array.
+        Y is updated in place; s is replaced by a new array. `smooth` says that the start is
+        likely to be far from any jump.
         """
         while steps.time < stop:
-            steps.propose(stop)
-            attempt = None
+            steps.propose(stop, smooth)
+            attempt, smooth = None, False
             while attempt is None:
                 attempt = self._long(state, steps) if steps.long else self._short(state, steps)
             panel, error = attempt

@@ -36,16 +36,22 @@ def free_part(
     """The contraction at `times` ≥ 0, for Y on these `modes`."""
     modes = np.arange(equations.size) if modes is None else modes
     if len(times) < 32 or len(times) * len(modes) ** 2 < _WORTH_CHOOSING:
-        return _interpolated(equations, contraction, density, times, modes)
+        return _interpolated(equations, contraction, density, times, modes, math.inf)
     shares = np.abs(density + dagger(density)) * contraction.sensitivity[np.ix_(modes, modes)]
     ages = np.append(0.0, times.max() * 2.0 ** np.arange(-11, 0))
     left = decay(-ages * equations.energies.imag[modes, None])
     scores = (left * (shares @ left)).T
+    negligible = min(0.03 * equations.accuracy, 1e-3 * scores[-1].sum())
+    # After a smooth signal only close pairs are left, and their beats are slow.
+    centres = equations.energies.real[modes]
+    least = 1 / max(times.max(), 1 / equations.bandwidth)
+    octaves = np.frexp(np.subtract.outer(centres, centres) / least)[1].clip(0)
+    beyond = np.cumsum(np.bincount(octaves.ravel(), shares.ravel())[::-1])
+    fastest = least * 2.0 ** np.count_nonzero(beyond[:-1] > negligible)
     # Each epoch lasts until a good share of its modes can go.
     epochs: list[tuple[float, Array]] = []
     for age, score in zip(ages, scores, strict=True):
         order = np.argsort(score)
-        negligible = min(0.03 * equations.accuracy, 1e-3 * scores[-1].sum())
         alive = np.sort(
             order[min(np.cumsum(score[order]).searchsorted(negligible), len(order) - 1) :]
         )
@@ -55,14 +61,21 @@ def free_part(
     result: Array = np.empty((len(times), *contraction.shape), contraction.dtype)
     for place, (_, alive) in enumerate(epochs):
         inside, narrow = places == place, density[np.ix_(alive, alive)]
-        result[inside] = _interpolated(equations, contraction, narrow, times[inside], modes[alive])
+        result[inside] = _interpolated(
+            equations, contraction, narrow, times[inside], modes[alive], fastest
+        )
     return result
 
 
 def _interpolated(
-    equations: ModeEquations, contraction: Reader, density: Array, times: Array, modes: Array
+    equations: ModeEquations,
+    contraction: Reader,
+    density: Array,
+    times: Array,
+    modes: Array,
+    fastest: float,
 ) -> Array:
-    """The free part is band-limited, so close times are interpolated."""
+    """The free part is band-limited, so close times are interpolated. No beat exceeds `fastest`."""
     energies, order = equations.energies[modes], equations.rule.order
     subset = modes if len(modes) < equations.size else None
 
@@ -75,8 +88,8 @@ def _interpolated(
 
     if len(times) <= order:
         return evaluate(times)
-    rate = math.hypot(np.ptp(energies.real), 2 * energies.imag.min())
-    length = gauss_rules.reach(order, equations.accuracy) / max(rate, 1e-3 * equations.bandwidth)
+    rate = math.hypot(min(np.ptp(energies.real), fastest), 2 * energies.imag.min())
+    length = gauss_rules.reach(order, equations.accuracy) / max(rate, 1e-9 * equations.bandwidth)
     cells, index, counts = np.unique(times // length, return_inverse=True, return_counts=True)
     lonely = counts[index] <= order
     result: Array = np.empty((len(times), *contraction.shape), contraction.dtype)

@@ -110,7 +110,7 @@ def amplitudes(
     # Rounding is excused only where it matters, so that a small error still tells of the length.
     error = max(0.0, *(np.array([error, roughness]) - noises * (noises > 0.03 * accuracy)))
     # Where all has nearly died away, the little that is left is the result.
-    ringing = np.flatnonzero(sizes > min(accuracy, 1e-3 * largest))
+    ringing = np.flatnonzero(sizes > np.clip(1e-3 * largest, 1e-6 * accuracy, accuracy))
     return Amplitudes(
         smooth,
         ringing,
@@ -149,7 +149,7 @@ def _split(
     beyond = distances > max(LEAST_RADIUS, radii[-1])
     ends = np.empty((2, *inverse.shape), complex)
     sums = np.zeros((TERMS, inverse.shape[1]), complex)
-    for part in blocks(len(inverse), inverse.shape[1], 2**12):
+    for part in blocks(len(inverse), inverse.shape[1], 2**13):
         count = 1 + int(np.append(distances[part].min() > radii[:-1], True).argmax())
         powers = inverse_powers(exponents[part], beyond[part], count, inverse[part])
         ends[:, part] = mix(at_ends[:count].T, powers)

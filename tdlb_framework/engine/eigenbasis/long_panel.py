@@ -13,7 +13,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.polynomial import legendre
 
 from ..numerics.arrays import Array, blocks, mix, real_times
 from ..numerics.fermi import decay
@@ -27,6 +26,7 @@ class _Band:
     """σ on some rows of Y."""
 
     rows: slice
+    couplings: Array  # M of the forced channels, (rows, channels, modes)
     powers: Array  # 1/z^{m+1} of the distant pairs, (rows, terms, modes)
     close: tuple[Array, Array]  # the other pairs, with rows counted within the band
     solutions: Array  # their σ in the modes of the collocation, (pairs, nodes)
@@ -69,14 +69,17 @@ class LongPanel:
         for c in self._forced:
             smooth += (self.channels[c].smooth @ direct[:, c].T).imag
         close = np.zeros((len(weights), order), complex)
-        distant = np.zeros((len(self._forced), len(self._energies), TERMS, len(weights)), complex)
+        distant = np.zeros((len(self._energies), TERMS, len(self._forced), len(weights)), complex)
         for band in self._bands():
-            local = np.stack([weight[band.rows] for weight in weights], axis=2)
-            close += local[band.close].T @ band.solutions
-            for sums, c in zip(distant, self._forced, strict=True):
-                sums[band.rows] = band.powers @ (local * self._couplings[c][band.rows, :, None])
+            local = np.stack([weight[band.rows] for weight in weights], axis=1)
+            close += local[band.close[0], :, band.close[1]].T @ band.solutions
+            products = (band.couplings[:, :, None] * local[:, None]).reshape(
+                len(local), -1, local.shape[2]
+            )
+            sums = band.powers @ products.swapaxes(1, 2)
+            distant[band.rows] = sums.reshape(-1, *distant.shape[1:])
         if self._forced:
-            sums = self._series[0] @ distant.reshape(-1, TERMS * len(weights))
+            sums = self._series[0] @ distant.transpose(2, 0, 1, 3).reshape(-1, TERMS * len(weights))
             series = series_terms(order)[:-1] @ sums.real.reshape(order, TERMS, -1).swapaxes(0, 1)
             smooth += self._rule.synthesis @ series.sum(axis=0) + (modes.to_nodes @ close.T).real
 
@@ -174,40 +177,39 @@ class LongPanel:
         ends = np.zeros((2, size, size), complex) if self._ends is None else None
         if self._forced:
             radii, reading = self._series[1], self._reading(np.array([0.0, 1.0]))
-            sources = [
-                1j * self.length * self.channels[c].smooth.T @ modes.from_nodes.T
-                for c in self._forced
-            ]
-        for rows in blocks(size if self._forced else 0, size, 2**12):
+            smooth = np.stack([self.channels[c].smooth.T for c in self._forced], axis=1)
+            sources = np.tensordot(smooth, 1j * self.length * modes.from_nodes.T, 1)
+        for rows in blocks(size if self._forced else 0, size, 2**13):
             rates = 1j * self.length * (self._energies[rows, None] - self._energies.conj())
             beyond = np.abs(rates) > radii[rows, None]
             j, k = np.nonzero(~beyond)
-            forcing = sum(
-                self._couplings[c][rows][j, k, None] * source[rows][j]
-                for c, source in zip(self._forced, sources, strict=True)
-            )
-            solutions, _ = modes.solve(rates[j, k], np.asarray(forcing), 0.0, self._resolved)
-            band = _Band(
-                rows, inverse_powers(rates, beyond, TERMS).swapaxes(0, 1), (j, k), solutions
-            )
+            couplings = np.stack([self._couplings[c][rows] for c in self._forced], axis=1)
+            forcing = (couplings[j, None, :, k] @ sources[rows][j])[:, 0]
+            solutions, _ = modes.solve(rates[j, k], forcing, 0.0, self._resolved)
+            powers = inverse_powers(rates, beyond, TERMS).swapaxes(0, 1)
+            band = _Band(rows, couplings, powers, (j, k), solutions)
             if ends is not None:
                 self._fill(ends, band, *reading)
             yield band
         self._ends = self._ends if ends is None else ends
 
     def _reading(self, points: Array) -> tuple[Array, Array]:
-        """The series' terms as (channels, modes, points, terms); and the modes at the points."""
+        """The series' terms as (modes, channels × points, terms); and the modes at the points."""
         order = self._rule.order
-        modes = interpolation(order, points) @ unshifted(order).to_nodes
+        carry = interpolation(order, points)
+        modes = carry @ unshifted(order).to_nodes
         if not self._forced:
             return np.empty(0), modes
-        rows = legendre.legvander(2 * points - 1, order - 1) @ series_terms(order)[:-1]
+        rows = (carry @ self._rule.synthesis) @ series_terms(order)[:-1]
         terms = self._series[0].T @ rows.transpose(2, 1, 0).reshape(order, -1)
-        return terms.reshape(len(self._forced), -1, len(points), TERMS), modes
+        terms = terms.reshape(len(self._forced), len(self._energies), -1).swapaxes(0, 1)
+        return terms.reshape(len(self._energies), -1, TERMS), modes
 
     def _fill(self, total: Array, band: _Band, terms: Array, modes: Array) -> None:
         """Add σ on the band's rows to `total` (points, modes, modes)."""
         rows = total[:, band.rows]
-        for c, each in zip(self._forced, terms, strict=True):
-            rows += (each[band.rows] @ band.powers).swapaxes(0, 1) * self._couplings[c][band.rows]
+        series = terms[band.rows] @ band.powers
+        series = series.reshape(len(series), len(self._forced), len(total), -1)
+        series *= band.couplings[:, :, None]
+        rows += series.sum(axis=1).swapaxes(0, 1)
         rows[:, *band.close] += modes @ band.solutions.T

@@ -10,6 +10,7 @@ from ..numerics.arrays import Array
 from .contractions import Contraction
 from .equations import ModeEquations, State
 from .free_part import free_part
+from .long_panel import LongPanel
 
 
 def memory_exponent(equations: ModeEquations, bias_phase: Array, period: float) -> Array:
@@ -19,6 +20,8 @@ def memory_exponent(equations: ModeEquations, bias_phase: Array, period: float) 
 
 class PeriodicState:
     """The periodic state from `start`, where s is `memory`, read out at the offsets `phases`.
+
+    `smooth` says that the start is likely to be far from any jump.
 
     Attributes
     ----------
@@ -35,17 +38,23 @@ class PeriodicState:
         start: float,
         period: float,
         phases: Array,
+        smooth: bool,
     ) -> None:
         self.equations, self.contraction, self.period = equations, contraction, period
         self.values: Array = np.zeros((len(phases), *contraction.shape), contraction.dtype)
         self.start = start
         self.bias_phase = np.zeros(len(equations.channels))
         density = np.zeros((equations.size, equations.size), complex)
+        initial: Array | float = 0.0
         order = np.argsort(phases)
         ordered, done, end = phases[order], 0, start + period
         steps = equations.step_control(start, end)
-        for panel in equations.run(State(memory, density), steps, end):
+        for panel in equations.run(State(memory, density), steps, end, smooth):
             offset = panel.start - start
+            if not offset and isinstance(panel, LongPanel):
+                # Any Y will do for a start, and this one sets nothing ringing.
+                initial = -panel.free
+                panel.free[:] = 0
             reached = len(order)
             if steps.end < end:
                 reached = int(ordered.searchsorted(offset + panel.length))
@@ -54,9 +63,10 @@ class PeriodicState:
                 self.values[inside] = contraction.within(panel, phases[inside] - offset)
             self.bias_phase = self.bias_phase + panel.phases[-1]
 
-        # That was one period's gain from Y = 0. All the earlier ones add a geometric series.
+        # That was one period's gain. All the earlier ones add a geometric series.
         energies = equations.energies
         lost = -np.expm1(-1j * period * (energies[:, None] - energies.conj()))
+        density -= initial
         np.divide(density, lost, out=density, where=lost != 0)
-        self.state = State(memory, density)
+        self.state = State(memory, density + initial)
         self.values += free_part(equations, contraction, density, phases)

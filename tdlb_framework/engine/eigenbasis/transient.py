@@ -134,7 +134,7 @@ class _Run:
             apart[crowd] = False
         equations.forget()
         periodic = PeriodicState(
-            equations, self._contraction, repeating, onset, period, phases[apart]
+            equations, self._contraction, repeating, onset, period, phases[apart], forgets
         )
         equations.forget()
         late[apart] = periodic.values

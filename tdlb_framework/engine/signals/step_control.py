@@ -32,11 +32,11 @@ def require_steps(span: float, longest: float) -> None:
 
 
 def _change(excess: float) -> float:
-    """The factor on a long panel's length that should bring its error to 3 % of the accuracy.
+    """The factor on a long panel's length that should bring its error to a tenth of the accuracy.
 
     The digits that a polynomial gains go inversely with the length, and about eight are needed.
     """
-    return max(0.3, (8 - math.log10(max(excess, 1e-4))) / 9.5)
+    return max(0.3, (8 - math.log10(max(excess, 1e-4))) / 9)
 
 
 class TooTall(Exception):
@@ -100,18 +100,17 @@ class StepControl:
         self._count = self._easy = 0  # panels so far; and the last long ones with room to spare
         self._widest = longest if graded else math.inf  # the longest panel of this window
 
-    def propose(self, limit: float) -> None:
-        """Offer a panel from `time`, ending at `limit` at the latest."""
+    def propose(self, limit: float, smooth: bool = False) -> None:
+        """Offer a panel from `time` to `limit` at the latest; `smooth` if no break may be near."""
         cramped = self.long and self._window_end < min(self._stop, self.time + 8 * self.length)
         if self.time >= self._window_end or (cramped and self._next_window() > 2 * self._window):
             self._load()
-        graded = max(self._first, self._growth * (self.time - self._last_break))
         limit, self._failures = min(limit, self._window_end), 0
-        length = min(self._long_ceiling, graded)
+        length = self._long_ceiling if smooth else min(self._long_ceiling, self._graded)
         if self._count >= self._resume and min(length, limit - self.time) >= self._long_from:
             self._offer_long(length, limit)
         else:
-            self._offer(min(self._ceiling, graded), limit)
+            self._offer(min(self._ceiling, self._graded), limit)
 
     def phases(self) -> tuple[Array, float]:
         """ψ at the nodes and at the end, as (nodes + 1, signals), and the error between nodes.
@@ -204,6 +203,10 @@ class StepControl:
         """Whether the panel on offer starts on a break, or at the very start."""
         return self.time == self._last_break
 
+    @property
+    def _graded(self) -> float:
+        return max(self._first, self._growth * (self.time - self._last_break))
+
     def _offer(self, length: float, limit: float) -> None:
         rung = math.ceil(math.log(self._longest / length, _RUNG) - 1e-6)
         self.long = False
@@ -228,7 +231,7 @@ class StepControl:
         if length < self._long_from:
             self._pause = min(2 * self._pause, _WINDOW)
             self._resume = self._count + self._pause
-        self._offer(self._ceiling, limit)
+        self._offer(min(self._ceiling, self._graded), limit)
 
     def _place(self, length: float, limit: float) -> None:
         self.length, self.end = length, self.time + length
