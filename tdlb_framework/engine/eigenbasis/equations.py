@@ -153,6 +153,7 @@ class ModeEquations:
             order = 128 if self.size > _HUGE else 64
         self.longest = gauss_rules.reach(order, accuracy / self.strength) / self.bandwidth
         self.rule = gauss_rules.rule(order, gauss_rules.levels(order, self.fastest * self.longest))
+        self.long_cost = _LONG_COST * (1 + (self.size > _LARGE))
         # The tables of the last panels, so that those of a graded start do not stay.
         self._tables: deque[Table] = deque(maxlen=24 if self.size > _LARGE else 64)
 
@@ -201,7 +202,7 @@ class ModeEquations:
             self.accuracy,
             first,
             self.poles.ceiling,
-            _LONG_COST * (1 + (self.size > _LARGE)) * self.longest,
+            self.long_cost * self.longest,
         )
 
     def run(

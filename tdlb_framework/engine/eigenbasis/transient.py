@@ -202,7 +202,10 @@ class _Run:
         """The cost of stepping through one period."""
         equations = self._equations
         jumps = sum(np.sum(s.jumps >= s.onset) for s in equations.signals if s.jumps is not None)
-        count, order = period / equations.longest + 2 * jumps + 0.5, equations.rule.order
+        order, swing = equations.rule.order, equations.problem.amplitude * period
+        # Long panels must resolve the chirp of a bias, and are graded after each jump.
+        long = equations.long_cost * (1 + 12 * math.sqrt(swing) / order + 2 * jumps)
+        count = min(period / equations.longest, long) + 2 * jumps + 0.5
         products = (
             2 * order * equations.size * (equations.size + 2 * order) * len(equations.channels)
         )
