@@ -149,7 +149,7 @@ def _split(
     beyond = distances > max(LEAST_RADIUS, radii[-1])
     ends = np.empty((2, *inverse.shape), complex)
     sums = np.zeros((TERMS, inverse.shape[1]), complex)
-    for part in blocks(len(inverse), inverse.shape[1], 2**13):
+    for part in blocks(len(inverse), inverse.shape[1], 2**12):
         count = 1 + int(np.append(distances[part].min() > radii[:-1], True).argmax())
         powers = inverse_powers(exponents[part], beyond[part], count, inverse[part])
         ends[:, part] = mix(at_ends[:count].T, powers)

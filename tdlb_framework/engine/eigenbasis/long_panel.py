@@ -20,6 +20,8 @@ from ..numerics.gauss_rules import Rule, interpolation
 from .collocation import TERMS, Responses, inverse_powers, series_terms, unshifted
 from .long_memory import LEAST_RADIUS, Amplitudes
 
+_BAND = 2**12  # pairs in a band of rows, whose series stays in the cache
+
 
 @dataclass(frozen=True)
 class _Band:
@@ -179,7 +181,7 @@ class LongPanel:
             radii, reading = self._series[1], self._reading(np.array([0.0, 1.0]))
             smooth = np.stack([self.channels[c].smooth.T for c in self._forced], axis=1)
             sources = np.tensordot(smooth, 1j * self.length * modes.from_nodes.T, 1)
-        for rows in blocks(size if self._forced else 0, size, 2**13):
+        for rows in blocks(size if self._forced else 0, size, _BAND):
             rates = 1j * self.length * (self._energies[rows, None] - self._energies.conj())
             beyond = np.abs(rates) > radii[rows, None]
             j, k = np.nonzero(~beyond)
