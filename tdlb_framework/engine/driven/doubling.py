@@ -100,6 +100,9 @@ class Steps:
         if map_bytes(self.panels) < SMALL_BYTES:
             maps = self.maps(self.start + self.length * np.arange(self.count))
             return running(first, maps[np.arange(self.count) % len(maps)], poles)
+        require_memory(
+            (self.count + 4) * first.bytes_each, "a run of time steps", "use fewer orbitals"
+        )
         result = first.empty(self.count + 1)
         result[:1] = first
         for index, step in enumerate(self):

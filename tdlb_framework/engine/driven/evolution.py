@@ -144,12 +144,15 @@ class Evolution:
             return self.after(earlier[distinct[0] : distinct[0] + 1], poles)
         if earlier.bytes_each < SMALL_BYTES:
             return self.after(earlier[index], poles)
-        groups = [np.flatnonzero(index == each) for each in distinct]
-        parts = [
-            self[group].after(earlier[each : each + 1], poles)
-            for group, each in zip(groups, distinct, strict=True)
-        ]
-        return joined(parts)[np.argsort(np.concatenate(groups))]
+        result = None
+        for each in distinct:
+            group = np.flatnonzero(index == each)
+            chosen = slice(group[0], group[-1] + 1) if np.ptp(group) < len(group) else group
+            part = self[chosen].after(earlier[each : each + 1], poles)
+            result = result or part.empty(len(self))
+            result[chosen] = part
+        assert result is not None
+        return result
 
 
 def running(first: Evolution, maps: Evolution, poles: Poles) -> Evolution:

@@ -17,7 +17,8 @@ from .equations import SiteEquations
 from .evolution import Evolution
 from .noise import noise
 from .periodic_state import Period
-from .readout import Readout, read
+from .readout import Readout
+from .sampling import read
 from .two_time import green
 
 _BYTES_PER_ENTRY = 600  # of a matrix (N, N + poles × channels): the maps that are held at once

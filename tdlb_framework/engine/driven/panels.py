@@ -111,10 +111,15 @@ class Panels:
     def _maps(self, starts: Array, lengths: Array, rows: Array) -> Evolution:
         hamiltonian, biased = self.dynamics.hamiltonian, self.dynamics.biased
         batch, count, channels = len(starts), len(rows), biased.shape[1]
+        whole = count == hamiltonian.size and lengths.min() == self.length
+        accuracy = max(self.accuracy, 0 if whole else _PARTIAL_MARGIN * self.dynamics.accuracy)
         local, rule = gauss_rules.rule(self._degree + 1), gauss_rules.rule(_ORDER)
         values = self.piece.values(starts[:, None] + lengths[:, None] * (1 - local.nodes))
-        strengths = lengths[:, None, None] * (_monomials(self._degree) @ (local.analysis @ values))
-        lags, orders = np.append(rule.nodes, 1.0), np.arange(1, self._degree + 2)
+        series = lengths[:, None, None] * (local.analysis @ values)
+        matter = np.abs(series).sum(axis=2).max(axis=0) > accuracy
+        degree = self._degree if whole else int(np.flatnonzero(matter).max(initial=0))
+        strengths = _monomials(degree) @ series[:, : degree + 1]
+        lags, orders = np.append(rule.nodes, 1.0), np.arange(1, degree + 2)
         phases = (lags[:, None] ** orders / orders) @ strengths[:, :, : len(biased)] @ biased
         shifts = np.exp(-1j * hamiltonian.centre * lengths[:, None] * lags)
 
@@ -122,8 +127,6 @@ class Panels:
         sources = np.empty((batch, count, channels, _ORDER), complex)
         coupling = (hamiltonian.coupling[hamiltonian.contacts] * self.dynamics.fed).T
         drives = strengths[:, :, len(biased) :]
-        whole = count == hamiltonian.size
-        accuracy = max(self.accuracy, 0 if whole else _PARTIAL_MARGIN * self.dynamics.accuracy)
         for part, terms in hamiltonian.series(rows, lengths, drives, accuracy):
             flat = terms.reshape(*terms.shape[:2], -1)
             total = mix(np.ones((1, len(terms))), terms)[0]
