@@ -192,7 +192,7 @@ class ModeEquations:
 
     def step_control(self, start: float, stop: float) -> StepControl:
         # Damped modes ring at the start of any run, even where p is smooth.
-        first = self.rule.order / 2 / self.fastest if self.rule.depth else self.longest
+        first = self.rule.order / 2 / self.fastest if self.rule.depth else np.inf
         return StepControl(
             self.signals,
             start,

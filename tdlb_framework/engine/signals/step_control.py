@@ -88,10 +88,10 @@ class StepControl:
         self._integrals: list[PhaseIntegral] = []
         self._breaks: Array = np.empty(0)
         self._last_break = self.end = start
-        self._first = self._first_limit = min(first, longest)  # the length that follows a break
+        self._first = min(first, longest) if graded else math.inf  # the length after a break
+        self._first_limit = min(first, stop - start) if long_from < math.inf else self._first
         # The nodes resolve t log t on [a, (1 + growth) a] to rounding.
         self._growth = (rule.order / 11) ** 2
-        self._first = self._first if graded else math.inf
         self._failures = self._accepted = 0
         self._ends_on_break = self.long = False
         self._long_from, self._long_ceiling, self._limit = long_from, math.inf, stop
@@ -105,12 +105,11 @@ class StepControl:
         cramped = self.long and self._window_end < min(self._stop, self.time + 8 * self.length)
         if self.time >= self._window_end or (cramped and self._next_window() > 2 * self._window):
             self._load()
-        limit, self._failures = min(limit, self._window_end), 0
+        self._failures = 0
         length = self._long_ceiling if smooth else min(self._long_ceiling, self._graded)
-        if self._count >= self._resume and min(length, limit - self.time) >= self._long_from:
-            self._offer_long(length, limit)
-        else:
-            self._offer(min(self._ceiling, self._graded), limit)
+        self._offer_either(
+            length if self._count >= self._resume else 0.0, min(limit, self._window_end)
+        )
 
     def phases(self) -> tuple[Array, float]:
         """ψ at the nodes and at the end, as (nodes + 1, signals), and the error between nodes.
@@ -154,7 +153,10 @@ class StepControl:
             raise ArithmeticError(f"no time step reaches the tolerance at t = {self.time:g}")
         margin = max(64 * EPS * abs(self.end), 1e-9 * self.length)
         first, last = np.searchsorted(self._breaks, [self.time + margin, self.end - margin])
-        if self.long:
+        if self.long and response and self.at_break and self.length <= self._first < math.inf:
+            self._first = self.length * max(0.3 / excess, 1e-4)
+            self._offer_either(self._first, self._limit)
+        elif self.long:
             self._shorten_long(excess, self._breaks[first:last], response)
         elif 0 < last - first <= 4:
             self.end, self._ends_on_break = float(self._breaks[first]), True
@@ -212,9 +214,14 @@ class StepControl:
         self.long = False
         self._place(self._longest / _RUNG ** max(rung, 0), limit)
 
-    def _offer_long(self, length: float, limit: float) -> None:
-        """Long panels share no tables, so two of them may divide what is left evenly."""
-        self.long, self._limit, left = True, limit, limit - self.time
+    def _offer_either(self, length: float, limit: float) -> None:
+        """A long panel of this length if that pays, or else a short one."""
+        self._limit, left = limit, limit - self.time
+        if min(length, left) < self._long_from:
+            self._offer(min(self._ceiling, self._graded), limit)
+            return
+        # Long panels share no tables, so two of them may divide what is left evenly.
+        self.long = True
         self._place(
             max(left / 2, self._long_from) if length < left < 1.5 * length else length, limit
         )
@@ -225,13 +232,10 @@ class StepControl:
         else:
             length, limit = self.length * min(0.8, _change(excess)), self._limit
             self._long_ceiling = max(length, self._long_from)
-        if min(length, limit - self.time) >= self._long_from:
-            self._offer_long(length, limit)
-            return
         if length < self._long_from:
             self._pause = min(2 * self._pause, _WINDOW)
             self._resume = self._count + self._pause
-        self._offer(min(self._ceiling, self._graded), limit)
+        self._offer_either(length, limit)
 
     def _place(self, length: float, limit: float) -> None:
         self.length, self.end = length, self.time + length
