@@ -257,3 +257,14 @@ def test_the_spectrum_of_a_constant_current_is_that_current_at_zero_frequency():
     spectrum = sim.measure("spectrum", np.linspace(400, 500, 200)).values
     assert spectrum[0] == pytest.approx(np.abs(sim.measure("dc_current").values), rel=1e-6)
     assert spectrum[1:].max() < 1e-6 * spectrum.max()
+
+
+@pytest.mark.parametrize("detuning", [1e-4, 1e-6])
+@pytest.mark.parametrize("size", [1e-4, 1e-7, 1e-10])
+def test_a_weak_quench_near_an_exceptional_point_is_right_or_warned(size, detuning):
+    hamiltonian, quench = (0.1875 + detuning) * (1 - np.eye(2)), np.diag([size, 0])
+    couplings = [np.eye(2)[:, :1], 0.5 * np.eye(2)[:, 1:]]
+    junction = tdlb.Junction(hamiltonian, {"L": np.diag([1, 0]), "R": np.diag([0, 0.25])}, None, 1)
+    sim = tdlb.Simulation(junction, {}, beta=np.inf, quench=quench)
+    exact = precise.Steps(hamiltonian, couplings, [0, 0], quench)
+    right_or_warned(lambda: sim.measure("current", [1, 3]), [exact.state(t)[0] for t in (1, 3)])

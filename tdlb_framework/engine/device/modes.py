@@ -185,6 +185,11 @@ class Device:
         (labels, mixing), levels = self.groups, np.abs(self.hamiltonian.diagonal())
         return float(levels[labels == labels[levels.argmin()]].max() + mixing) or 1.0
 
+    @cached_property
+    def twin(self) -> "Device":
+        """The same device to within its last digits, whose modes are rounded differently."""
+        return Device(self.hamiltonian * (1 + 2 * EPS), [(1 - EPS) * w for w in self.couplings])
+
     def quenched(self, quench: Array) -> "Device":
         """The device with H + u. The last one is kept, for sweeps that repeat a quench."""
         hamiltonian, last = self.hamiltonian + quench, self._quenched

@@ -1,6 +1,7 @@
 """Answers requests in time for a static H: the equilibrium, plus the response of the modes."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,10 +13,27 @@ from ..problem.requests import Estimate, InTime, Request
 from ..problem.time_average import in_time
 from .transient import response
 
+# Where the modes magnify rounding by more than this, the error is measured by a second run.
+_MEASURED = 100.0
+_SAFETY = 10  # two samples of an error may happen to agree
+
 
 def solve(problem: Problem, request: Request, accuracy: float) -> Estimate:
     """A quantity in time, or its mean."""
     request = in_time(problem, request)
+    estimate, magnification = _solve(problem, request, accuracy)
+    largest = float(np.abs(estimate.values).max(initial=0))
+    if magnification > _MEASURED and estimate.rounding > 10 * accuracy * largest:
+        # Damped modes far from μ, as a fitted lead has, set the bound and add little to the error.
+        twin = replace(problem, initial=problem.initial.twin, device=problem.device.twin)
+        error = np.abs(_solve(twin, request, accuracy)[0].values - estimate.values).max(initial=0)
+        floor = estimate.rounding * _MEASURED**0.5 / magnification
+        estimate.rounding = min(estimate.rounding, floor + _SAFETY * float(error))
+    return estimate
+
+
+def _solve(problem: Problem, request: InTime, accuracy: float) -> tuple[Estimate, float]:
+    """The estimate with a bound on its rounding, and the factor of the modes' condition in that."""
     quantity, bases = request.quantity, problem.bases(accuracy)
     accuracy = requests.amplitude_accuracy(problem, request, accuracy)
     resting, change = _parts(problem, bases, quantity, request.times, accuracy, request.steady)
@@ -27,7 +45,8 @@ def solve(problem: Problem, request: Request, accuracy: float) -> Estimate:
         if np.abs(balance).max(initial=0) <= min(still, 0.1 * requests.FLOOR * quantity.gain):
             values, still = request.reduce(change), 0.0
     rounding = moving + still + requests.drift(problem, request, values)
-    return Estimate(values, quantity.gain * accuracy if problem.amplitude else 0.0, rounding, scale)
+    truncation = quantity.gain * accuracy if problem.amplitude else 0.0
+    return Estimate(values, truncation, rounding, scale), requests.magnification(bases)
 
 
 def evolve(
