@@ -3,7 +3,7 @@ PYTHON ?= python3
 UV := $(shell command -v uv 2>/dev/null || echo .uv/bin/uv)
 BIN := .venv/bin
 
-.PHONY: install demo test lint bench bench-tkwant figures
+.PHONY: install demo test test-lowest lint docs bench bench-tkwant figures
 
 install: .venv/.installed
 
@@ -20,6 +20,16 @@ demo: install
 
 test: install
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2
+
+# The same tests on the oldest versions that pyproject.toml allows, in an environment of their own.
+test-lowest: | $(UV)
+	$(UV) venv --clear --python $(PYTHON) .venv-lowest
+	$(UV) pip install --python .venv-lowest --resolution lowest-direct --editable ".[kwant,dask,sisl]"
+	$(UV) pip install --python .venv-lowest --group dev
+	OPENBLAS_NUM_THREADS=1 .venv-lowest/bin/pytest -q -n 2
+
+docs: install
+	$(BIN)/mkdocs build
 
 lint: install
 	$(BIN)/ruff check .

@@ -1,87 +1,134 @@
-"""A three-site chain under an AC bias, here and in tkwant, side by side: `make bench-tkwant`.
+"""The same problems here and in tkwant, side by side: `make bench-tkwant`, or name the cases.
 
-tkwant solves the harder problem of leads with a finite band. Their hopping is raised at
-fixed Γ, which takes its answer towards the wide-band one as 1/hopping.
+The reference cases are timed, with the leads' preparation and a check of both answers. For the
+tutorial's problems tkwant is refined until it converges, and its answers are saved as JSON.
 """
 
+import json
 import math
+import subprocess
 import sys
+import time
 import warnings
+from pathlib import Path
 
 import numpy as np
-from harness import checked, describe_machine, deviation, timed
-
-import tdlb_framework as tdlb
+from harness import checked, describe_machine, deviation
 
 # tkwant 1.1.0 uses two names that NumPy 2 has dropped.
 np.math, np.trapz = math, np.trapezoid  # noqa: NPY201
 warnings.filterwarnings("ignore", message=".*MUMPS.*")
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
 
+import cases  # noqa: E402
 import kwant  # noqa: E402
 import tkwant  # noqa: E402
+from tkwant_tutorials import TUTORIALS  # noqa: E402
 
-LEVELS, WIDTH, BETA, MU = [0.2, -0.1, 0.3], 0.5, 20.0, 0.0
-AMPLITUDE, OMEGA = 0.8, 1.0
-TIMES = np.linspace(0, 10, 21)
-
-
-def with_tdlb(**options):
-    hamiltonian = np.diag(LEVELS) - np.eye(3, k=1) - np.eye(3, k=-1)
-    gamma = {"L": np.diag([WIDTH, 0, 0]), "R": np.diag([0, 0, WIDTH])}
-    bias = tdlb.waveform("harmonic", amplitude=AMPLITUDE, omega=OMEGA, phase=-np.pi / 2)
-    junction = tdlb.Junction(hamiltonian, gamma, spin_degeneracy=1)
-    return (
-        tdlb.Simulation(junction, {"L": bias}, beta=BETA, mu=MU, **options)
-        .measure("current", TIMES)
-        .values
-    )
+REFERENCES = ("exact_cavity", "exact_three_leads")
 
 
-def with_tkwant(hopping):
-    """The bias of the left lead is gauged onto the hopping into the chain."""
-    contact = math.sqrt(WIDTH * hopping / 2)
+def evolved(system, operator, times, mu, temperature=0.0, **refinement):
+    """What tkwant's scattering states add up to, at each time."""
+    occupation = tkwant.manybody.lead_occupation(mu, temperature)
+    state = tkwant.manybody.State(system, max(times), occupation, refine=not refinement)
+    values = []
+    for now in times:
+        state.evolve(now)
+        state.refine_intervals(**refinement)
+        values.append(state.evaluate(operator))
+    return np.real(values)
 
-    def entry(inside, outside, time):
-        return -contact * np.exp(-1j * AMPLITUDE / OMEGA * (1 - math.cos(OMEGA * time)))
 
-    chain, system = kwant.lattice.chain(norbs=1), kwant.Builder()
-    for x, level in enumerate([0, *LEVELS, 0]):
-        system[chain(x)] = level
-    system[chain.neighbors()] = -1
-    system[chain(1), chain(0)], system[chain(3), chain(4)] = entry, -contact
-    lead = kwant.Builder(kwant.TranslationalSymmetry((-1,)))
-    lead[chain(0)], lead[chain.neighbors()] = 0, -hopping
-    system.attach_lead(lead)
-    system.attach_lead(lead.reversed())
+def reference_in_tkwant(data):
+    """Each lead's first cell joins the system, and its bias is a phase on the contact."""
+    size, system, bonds = data["size"], kwant.Builder(), []
+    device = kwant.lattice.chain(name="device", norbs=1)
+    hamiltonian = cases.matrix(data["hamiltonian"], size)
+    system[(device(i) for i in range(size))] = 0
+    for i, j in np.argwhere(np.triu(hamiltonian)).tolist():
+        system[device(i) if i == j else (device(i), device(j))] = hamiltonian[i, j]
+    for name, lead in data["leads"].items():
+        cells = kwant.lattice.chain(name=name, norbs=lead["size"])
+        builder = kwant.Builder(kwant.TranslationalSymmetry([1]))
+        system[cells(0)] = builder[cells(0)] = cases.matrix(lead["cell"], lead["size"])
+        builder[cells(1), cells(0)] = cases.matrix(lead["hopping"], lead["size"])
+        system.leads.append(kwant.builder.BuilderLead(builder, [cells(0)]))
+        contact = cases.matrix(lead["contact"], max(size, lead["size"]))[: lead["size"]]
+        bias = cases.waveform(data["bias"][name]) if name in data["bias"] else None
+        for i in np.flatnonzero(contact.any(axis=0)).tolist():
+            system[cells(0), device(i)] = with_phase(contact[:, [i]], bias)
+            bonds.append((name, (device(i), cells(0))))
     system = system.finalized()
-
-    current = kwant.operator.Current(system, where=[(chain(1), chain(0)), (chain(3), chain(4))])
-    occupation = tkwant.manybody.lead_occupation(chemical_potential=MU, temperature=1 / BETA)
-    state = tkwant.manybody.State(system, TIMES[-1], occupation)
-    currents = []
-    for time in TIMES:
-        state.evolve(time)
-        state.refine_intervals()
-        currents.append(state.evaluate(current))
-    return np.real(currents)
+    current = kwant.operator.Current(system, where=[bond for _, bond in bonds])
+    flows = evolved(system, current, data["times"], data["mu"], 1 / data["beta"])
+    return 2 * flows @ np.equal.outer([name for name, _ in bonds], list(data["leads"]))
 
 
-def main(hoppings):
-    print(describe_machine(), end="\n\n")
-    print("| lead hopping | deviation | × hopping | tkwant | tdlb | ratio |")
-    print("| --- | --- | --- | --- | --- | --- |")
-    # The solver for driven devices is a second route to the wide-band answer.
-    checked(with_tdlb(), with_tdlb(tol=1e-8, drive=[(np.eye(3), 0.0)]))
-    for hopping in hoppings:
-        theirs, result = timed(lambda hopping=hopping: with_tkwant(hopping), repeats=1)
-        ours, expected = timed(with_tdlb)
-        error = deviation(result, expected)
-        print(
-            f"| {hopping:g} | {error:.2%} | {error * hopping:.2f} | {theirs:.0f} s "
-            f"| {1e3 * ours:.1f} ms | {theirs / ours:,.0f} |",
-            flush=True,
-        )
+def with_phase(hopping, bias):
+    if bias is None:
+        return hopping
+    return lambda first, second, time: hopping * np.exp(1j * bias.integral(time))
+
+
+def reference_here(name):
+    """Runs in a new process, so that no lead has been prepared before."""
+    import xarray  # noqa: F401  (imports are not part of the job)
+    from scipy import linalg, sparse  # noqa: F401
+
+    cases.waveform({"kind": "constant", "value": 0})
+    start = time.perf_counter()
+    data, sim = cases.with_real_leads(name)
+    result = sim.measure("current", data["times"])
+    print(time.perf_counter() - start, checked(result, data["current"], 1e-6 + 1e-9))
+
+
+def reference(name):
+    data, start = cases.with_real_leads(name)[0], time.perf_counter()
+    error = deviation(reference_in_tkwant(data), data["current"])
+    theirs = time.perf_counter() - start
+    ours, mine = subprocess.check_output(
+        [sys.executable, __file__, "--here", name], text=True
+    ).split()
+    row(name, theirs, error, float(ours), mine)
+
+
+def row(name, theirs, error, ours, mine):
+    cells = (f"`{name}`", f"{theirs:.0f} s", f"{error:.0e}", f"{ours:.2f} s", mine)
+    print(f"| {' | '.join(cells)} | {theirs / ours:,.0f} |", flush=True)
+
+
+def tutorial(name):
+    case = TUTORIALS[name]()
+    system, times = case.system, [0, *case.times]
+    operator = kwant.operator.Density(system)
+    if case.bond:
+        operator = kwant.operator.Current(system, where=[case.bond])
+    start = time.perf_counter()
+    values = evolved(system, operator, times, case.mu, rtol=1e-3, atol=case.atol)
+    for energy, amplitudes in case.bound:
+        boundaries = tkwant.leads.automatic_boundary(system.leads, tmax=max(times))
+        state = tkwant.onebody.WaveFunction.from_kwant(system, amplitudes + 0j, boundaries, energy)
+        for total, now in zip(values, times, strict=True):
+            state.evolve(now)
+            total += state.evaluate(operator).real
+    theirs = time.perf_counter() - start
+    values = values[1:] - case.relative * values[0]
+    if not case.bond:
+        values = values[:, np.lexsort(np.round([site.pos for site in system.sites], 6).T)]
+    Path(f"{name}.json").write_text(
+        json.dumps([[float(f"{x:.8g}") for x in each] for each in values]) + "\n"
+    )
+    start = time.perf_counter()
+    result = case.solved()
+    ours = time.perf_counter() - start
+    row(name, theirs, deviation(values, result), ours, "")
 
 
 if __name__ == "__main__":
-    main([float(each) for each in sys.argv[1:]] or [5, 10, 20, 40])
+    if sys.argv[1:2] == ["--here"]:
+        sys.exit(reference_here(sys.argv[2]))
+    print(describe_machine())
+    print("\n| case | tkwant | its error | here | error | ratio |\n" + "| --- " * 6 + "|")
+    for each in sys.argv[1:] or (*REFERENCES, *TUTORIALS):
+        (reference if each in REFERENCES else tutorial)(each)

@@ -51,3 +51,29 @@ def relative_error(result, expected):
 def bands(junction):
     """The range in which each Kwant lead has an open channel, where it is known."""
     return {name: lead.band for name, lead in frozen_leads(junction).items() if lead.band}
+
+
+def waveform(description):
+    arguments = dict(description)
+    return tdlb.waveform(arguments.pop("kind"), **arguments)
+
+
+def with_real_leads(name, **options):
+    """The data of a reference case whose leads are periodic, and its simulation."""
+    data = json.loads(next(REFERENCE.glob(f"*/{name}.json")).read_text())
+    size, leads = data["size"], {}
+    for key, lead in data["leads"].items():
+        cell, hopping = (matrix(lead[part], lead["size"]) for part in ("cell", "hopping"))
+        contact = matrix(lead["contact"], max(size, lead["size"]))[: lead["size"], :size]
+        leads[key] = tdlb.lead("periodic", cell=cell, hopping=hopping, contact=contact)
+    junction = tdlb.Junction(matrix(data["hamiltonian"], size), leads, charges=data.get("charges"))
+    if drive := data.get("drive"):
+        options["drive"] = [(matrix(drive["operator"], size), waveform(drive["waveform"]))]
+    bias = {lead: waveform(each) for lead, each in data["bias"].items()}
+    return data, tdlb.Simulation(junction, bias, beta=data["beta"], mu=data["mu"], **options)
+
+
+def chain_lead(size, orbital, level=0.0, hopping=1.0, contact=1.0):
+    """A half-infinite chain on one orbital of a device."""
+    row = -contact * np.eye(size)[[orbital]]
+    return tdlb.lead("periodic", cell=level, hopping=-hopping, contact=row)

@@ -230,7 +230,7 @@ def _restore(token: str, arguments: tuple[Any, ...], keywords: dict[str, Any]) -
 def _positions(positions: ArrayLike | None, size: int) -> NDArray[np.float64] | None:
     if positions is None:
         return None
-    array = np.array(positions, dtype=float)
+    array = np.array(dense(positions), dtype=float)
     if array.ndim == 1:
         array = array[:, None]
     if array.ndim != 2 or len(array) != size:

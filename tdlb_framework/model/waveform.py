@@ -37,6 +37,8 @@ class Waveform(ABC):
         period repeat.
     integral : function of an array of times, or None
         ψ(t) = ∫₀ᵗ V. With `jumps`, even empty, it spares the search for narrow features.
+    caveat : function of a run's last time, optional
+        Returns a warning for that run, or None.
     """
 
     __array_ufunc__ = None  # so that a NumPy number defers to the operators below
@@ -135,6 +137,15 @@ def as_signal(source: Waveform, label: str) -> Signal:
 
 
 _NONE = np.empty(0)
+
+
+def caveats(source: Any, stop: float) -> list[str]:
+    """What a waveform, or any term of it, says against a run up to `stop`."""
+    if isinstance(source, _Combination):
+        started = [(delay, term) for scale, delay, term in source.terms if scale and delay < stop]
+        return [text for delay, term in started for text in caveats(term, stop - delay)]
+    state = getattr(source.function if isinstance(source, _Function) else source, "caveat", None)
+    return [text] if callable(state) and stop > 0 and (text := state(stop)) else []
 
 
 def _landmarks(source: Waveform) -> Array:

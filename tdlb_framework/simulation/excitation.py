@@ -12,7 +12,7 @@ from ..engine.signals.signal import Signal, common_period
 from ..model.junction import parts
 from ..model.matrix_function import MatrixFunction
 from ..model.operators import in_basis
-from ..model.waveform import Waveform, as_signal
+from ..model.waveform import Waveform, as_signal, caveats
 from .conditions import Conditions
 from .nambu import charges_of, is_superconducting, phase_period
 from .separation import separated, stated_cycle
@@ -106,6 +106,11 @@ class Excitation:
     @property
     def period(self) -> float | None:
         return common_period(period for _, period in self.periods)
+
+    def caveats(self, stop: float) -> list[str]:
+        """What the waveforms themselves say against a run up to `stop`."""
+        sources = (*self.sim.bias.values(), self.sim.gate, *(term[1] for term in self._terms))
+        return [text for source in sources for text in caveats(source, stop)]
 
     def gate_phase(self, times: Array, span: float) -> Array:
         """∫₀ᵗ V_C at each time, searched for features a `span` at a time; zero at t ≤ 0."""

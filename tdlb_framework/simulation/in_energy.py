@@ -1,14 +1,16 @@
 """A static junction one energy at a time, with each lead's own Σ(E) and no reduction."""
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 
 from ..checks import progress
 from ..checks.matrices import Matrix
-from ..engine.device.resolvent import Resolvent, open_channels
-from ..engine.leads.band import Band
-from ..engine.numerics.arrays import EPS, Array, blocks, dagger
+from ..engine.device.resolvent import Resolvent
+from ..engine.leads.band import Band, PeriodicBand
+from ..engine.numerics.arrays import EPS, Array, blocks
+from ..engine.scattering.waves import Port, Waves
 from ..model.contacts import Contact, FiniteBand
 from ..model.junction import Junction, parts
 
@@ -34,52 +36,69 @@ class InEnergy:
         ]
         hamiltonian = sum(shifts, inside.own if quench is None else inside.own + quench)
         self.scale = float(np.median(abs(hamiltonian).sum(axis=0))) or 1.0
-        orbitals = [(band or contact).orbitals for contact, band in pairs]
-        self.resolvent = Resolvent(hamiltonian, orbitals, inside.overlap)
+        self._hamiltonian, self._overlap = hamiltonian, inside.overlap
+        self._orbitals = [(band or contact).orbitals for contact, band in pairs]
 
-    def self_energies(
-        self, energies: Array, shifts: Sequence[float] | None = None
-    ) -> Iterator[tuple[float, list[Array], list[Array]]]:
-        """Each energy, with Σ and W of each lead. `shifts` moves the leads' bands."""
-        shifts = shifts or [0.0] * len(self.bands)
-        widest = max(map(len, self.resolvent.orbitals))
-        for part in blocks(len(energies), widest**2, 2**18):
-            stacks = [
-                band.self_energy(energies[part] - v) if band else None
-                for band, v in zip(self.bands, shifts, strict=True)
-            ]
-            for index, energy in enumerate(energies[part].tolist()):
-                progress.report((part.start + index) / len(energies))
-                sigmas, couplings = [], []
-                for contact, stack in zip(self._contacts, stacks, strict=True):
-                    if stack is not None:
-                        sigmas.append(stack[index])
-                        couplings.append(open_channels(stack[index]))
-                    elif not isinstance(contact, FiniteBand):
-                        sigmas.append(-0.5j * contact.coupling @ dagger(contact.coupling))
-                        couplings.append(contact.coupling)
-                yield energy, sigmas, couplings
+    @cached_property
+    def resolvent(self) -> Resolvent:
+        """The one that takes the Σ of `off_axis`."""
+        return Resolvent(self._hamiltonian, self._orbitals, self._overlap)
 
     def off_axis(self, energies: Array) -> list[tuple[Array, ...]]:
         """Σ of each lead, to a percent, at each of some energies above the real axis."""
-        constant = next(self.self_energies(energies[:1].real))[1]
         stacks = [
-            band.realise(0.01, 0.0).self_energy(energies) if band else [sigma] * len(energies)
-            for band, sigma in zip(self.bands, constant, strict=True)
+            band.realise(0.01, 0.0).self_energy(energies)
+            if band
+            else [_ports(contact, None, energies)[0].block] * len(energies)
+            for contact, band in zip(self._contacts, self.bands, strict=True)
         ]
         return list(zip(*stacks, strict=True))
 
+    def waves(self, energies: Array, shifts: Sequence[float] | None = None) -> Iterator[Waves]:
+        """The scattering states at each energy. `shifts` moves the leads' bands."""
+        size, resolvent = self._hamiltonian.shape[0], None
+        leads = list(
+            zip(self._contacts, self.bands, shifts or [0.0] * len(self.bands), strict=True)
+        )
+        for part in blocks(len(energies), max(map(len, self._orbitals)) ** 2, 2**17):
+            stacks = [
+                _ports(contact, band, energies[part] - shift) for contact, band, shift in leads
+            ]
+            for index, (energy, *ports) in enumerate(
+                zip(energies[part].tolist(), *stacks, strict=True)
+            ):
+                progress.report((part.start + index) / len(energies))
+                resolvent = resolvent or self._with_unknowns(ports)
+                try:
+                    waves = Waves(resolvent, size, energy, ports)
+                except np.linalg.LinAlgError:  # exactly on a level that meets no lead
+                    waves = Waves(
+                        resolvent, size, energy + 64 * EPS * (self.scale + abs(energy)), ports
+                    )
+                yield waves
+
     def transmission(self, energies: Array, shifts: Sequence[float] | None = None) -> Array:
         """As (energies, lead, source), with the reflection on the diagonal."""
-        result = np.empty((len(energies), len(self.bands), len(self.bands)))
-        for row, (energy, *leads) in zip(result, self.self_energies(energies, shifts), strict=True):
-            try:
-                row[:] = self.resolvent.transmission(energy, *leads)
-            except np.linalg.LinAlgError:  # exactly on a level that meets no lead
-                row[:] = self.resolvent.transmission(
-                    energy + 64 * EPS * (self.scale + abs(energy)), *leads
-                )
-        return result
+        found = [waves.transmission for waves in self.waves(energies, shifts)]
+        return np.reshape(found, (len(energies), len(self.bands), len(self.bands)))
+
+    def _with_unknowns(self, ports: Sequence[Port]) -> Resolvent:
+        size, places = self._hamiltonian.shape[0], []
+        for orbitals, port in zip(self._orbitals, ports, strict=True):
+            count = len(port.block) - len(orbitals)
+            places.append(np.append(orbitals, size + np.arange(count)))
+            size += count
+        return Resolvent(self._hamiltonian, places, self._overlap)
+
+
+def _ports(contact: Contact, band: Band | None, energies: Array) -> list[Port]:
+    if isinstance(band, PeriodicBand):
+        fixed, block, reflections = band.reflections(energies)
+        return [Port.reflecting(a, block, r) for a, r in zip(fixed, reflections, strict=True)]
+    if band:
+        return [Port.of(sigma) for sigma in band.self_energy(energies)]
+    assert not isinstance(contact, FiniteBand)
+    return [Port.wide_band(contact.coupling)] * len(energies)
 
 
 def _band(contact: Contact, thawed: bool) -> Band | None:

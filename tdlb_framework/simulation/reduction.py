@@ -22,7 +22,7 @@ from ..model.operators import in_basis
 from ..model.waveform import Waveform, as_signal
 from .excitation import Excitation
 from .expansion import fermi_function
-from .extension import Extended, padded
+from .extension import Extended, Terminal, padded
 from .lifting import carried, lifted
 from .nambu import charges_of, mixes
 from .perturbation import Perturbation
@@ -150,6 +150,12 @@ class Reduction:
             lambda values, _: lift(values.reshape(-1, states, states) - base) + offset,
         )
 
+    def unit_bias(self, lead: int) -> tuple[Array, Array | None]:
+        """What a bias of 1 on a lead is to the engine: one on each terminal, and a term in H."""
+        own = [(each, each.charge * (each.lead == lead)) for each in self._model.terminals]
+        shifting = any(bias and len(each.extra) for each, bias in own)
+        return np.array([bias for _, bias in own], float), self._on_extra(own) if shifting else None
+
     def noise(self, values: Array) -> Array:
         """The noise of the user's leads, from that of the terminals.
 
@@ -228,6 +234,13 @@ class Reduction:
         if self.basis is None:
             return np.asarray(dense(matrix), complex)
         return carried(matrix, self.basis)
+
+    def _on_extra(self, shifts: Sequence[tuple[Terminal, int]]) -> Array:
+        """The matrix that shifts the extra orbitals of these terminals."""
+        levels = np.zeros(self._model.size)
+        for terminal, shift in shifts:
+            levels[terminal.extra] = shift
+        return self._carried(diagonal(levels))
 
     def _drive(self, matrix: Matrix, waveform: Waveform, label: str) -> tuple[Array, Signal]:
         carried = self._carried(matrix)

@@ -12,12 +12,14 @@ from numpy.typing import ArrayLike
 from ..checks.inputs import orbital_indices, real_number, real_vector
 from ..checks.limits import require_memory
 from ..checks.matrices import DENSE_ORBITALS, diagonal
+from ..checks.warnings import warn
 from ..engine.numerics.arrays import EPS, Array
 from ..engine.problem.quantities import Currents
 from ..engine.problem.requests import InTime, Mean, Noise, Request, Transmission, TwoTime
 from ..engine.problem.time_average import averages
 from ..model.junction import parts
 from ..model.operators import operator_of, orbitals_of
+from ..model.waveform import caveats
 from . import wide_band
 from .bonds import Bonds
 from .conditions import Conditions
@@ -29,6 +31,7 @@ from .projection import Reading
 from .reach import windows
 from .reduction import Carried, Reduction
 from .refinement import Refinement
+from .response import AtRest
 
 Reduce = Callable[[Array], Array] | None
 # One diagonalisation of N orbitals takes as long as about N² over this many sparse solves.
@@ -267,6 +270,25 @@ class Solver:
             return InEnergy(junction, self._sim.quench).transmission(grid)
         return self._refinement.solve(lambda _: Transmission(grid), 0.0, 0.0)
 
+    def conductance(self, operator: ArrayLike | None = None) -> Array:
+        """dI_α/dV_γ of H + quench at zero bias, spin included, as (lead, source)."""
+        return self._spin * AtRest(self._sim, "conductance").conductance(self._operator(operator))
+
+    def admittance(self, frequencies: ArrayLike, operator: ArrayLike | None = None) -> Array:
+        """The complex linear response, spin included, as (frequencies, lead, source)."""
+        grid = real_vector(frequencies, "the frequencies")
+        return self._spin * AtRest(self._sim, "admittance").admittance(
+            grid, self._operator(operator)
+        )
+
+    def ldos(
+        self, energies: ArrayLike, orbitals: Any = None, operator: ArrayLike | None = None
+    ) -> Array:
+        """The local density of scattering states, spin included, as (energies, orbitals)."""
+        grid, chosen = real_vector(energies, "the energies"), self.orbitals(orbitals)
+        require_memory(8 * len(grid) * len(chosen), "the density of states", "pass orbitals=")
+        return self._spin * AtRest(self._sim, "ldos").ldos(grid, chosen, self._operator(operator))
+
     def quadrature(
         self, starts: ArrayLike, duration: float, frequency: float = 0.0, *, steady: bool = False
     ) -> tuple[Array, Callable[[Array], Array]]:
@@ -333,6 +355,8 @@ class Solver:
         finish: Callable[[Reduction, Array], Array] | None = None,
     ) -> Array:
         wide_band.check_run(self._excitation, stop)
+        for caveat in self._excitation.caveats(stop):
+            warn(caveat, UserWarning)
         return self._refinement.solve(
             ask, stop, stop if duration is None else duration, finish, reading
         )

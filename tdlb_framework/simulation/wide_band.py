@@ -29,13 +29,16 @@ _LARGE = 2000  # orbitals, past which fewer energies are compared
 _CURE = "Keep the leads' bands with from_kwant(..., leads='exact')"
 
 
-def check_run(excitation: Excitation, stop: float) -> None:
-    """Warn if the currents up to `stop` involve energies at which the leads have changed."""
+def check_run(excitation: Excitation, stop: float, frequency: float = 0.0) -> None:
+    """Warn if the currents up to `stop`, or at a `frequency`, reach where the leads have changed."""
     sim = excitation.sim
     if not (frozen := frozen_leads(sim.junction)):
         return
     extents, windows = np.array([reach.of_bias(b, stop) for b in excitation.biases]).swapaxes(0, 1)
-    drives, (mus, betas) = reach.of_drives(excitation, stop), np.transpose(excitation.fillings)
+    drives, (mus, betas) = (
+        frequency + reach.of_drives(excitation, stop),
+        np.transpose(excitation.fillings),
+    )
     low, high = (mus + windows[:, 0]).min() - drives, (mus + windows[:, 1]).max() + drives
     if holes := charges_of(sim.junction) is not None:
         low, high = min(low, -high), max(high, -low)
@@ -91,16 +94,16 @@ def check_run(excitation: Excitation, stop: float) -> None:
         )
 
 
-def check_transmission(sim: Conditions, energies: Array) -> None:
-    """Warn if the transmission at these energies is not that of the real leads."""
+def check_transmission(sim: Conditions, energies: Array, phases: bool = False) -> None:
+    """Warn if the transmission is not that of the real leads, or with `phases` the states."""
     frozen = frozen_leads(sim.junction)
     if not frozen or all((energies == lead.energy).all() for lead in frozen.values()):
         return
     ordered = np.unique(energies)
     chosen = ordered[np.unique(np.linspace(0, len(ordered) - 1, _count(sim)).round().astype(int))]
-    if (error := _kept(sim, _transmission_error, tuple(chosen.tolist()))) >= THRESHOLD:
+    if (error := _kept(sim, _transmission_error, tuple(chosen.tolist()), phases)) >= THRESHOLD:
         warn(
-            f"the transmission from {ordered[0]:.4g} to {ordered[-1]:.4g} is off by about "
+            f"the result from energy {ordered[0]:.4g} to {ordered[-1]:.4g} is off by about "
             f"{error:.0%} of its largest value, as the leads are frozen at one energy. {_CURE}",
             WideBandWarning,
         )
@@ -201,12 +204,13 @@ def _window_error(
     )
 
 
-def _transmission_error(sim: Conditions, energies: tuple[float, ...]) -> float:
+def _transmission_error(sim: Conditions, energies: tuple[float, ...], phases: bool) -> float:
     grid, shifts = np.array(energies), [0.0] * len(sim.junction.leads)
-    if _changes(sim.junction, grid, shifts)[0] < _NEGLIGIBLE:
+    largest, felt = _changes(sim.junction, grid, shifts)
+    if largest < _NEGLIGIBLE:
         return 0.0
     deviation, size = _compared(sim, grid, shifts)
-    return float(deviation.max() / size.max())
+    return float(max(deviation.max() / size.max(), min(1.0, 2 * felt.max()) * phases))
 
 
 def _density_error(sim: Conditions, mu: float, beta: float) -> Array:

@@ -155,3 +155,20 @@ def test_a_scan_backwards_is_the_same_waveform(interpolation):
     np.testing.assert_array_equal(back.integral(at), forth.integral(at))
     with pytest.raises(ValueError, match="keep one scan"):
         tdlb.waveform("tabulated", times=[0, 2, 1], values=[0, 1, 0])
+
+
+def test_a_run_warns_of_a_trace_that_it_does_not_reach(recwarn):
+    def run(bias, **options):
+        level = tdlb.Junction(0.3, {"L": 0.2})
+        tdlb.Simulation(level, {"L": bias}, beta=10, **options).measure("current", [1, 3])
+
+    run(trace(1650, time_offset=-1650))
+    assert not recwarn
+    for bias, options in [
+        (trace(-750), {}),
+        (0.1 + 2 * trace(1650).delay(1), {}),
+        (0, {"gate": trace(1650)}),
+        (0, {"drive": [([[1]], trace(1650))]}),
+    ]:
+        with pytest.warns(UserWarning, match="give time_offset="):
+            run(bias, **options)

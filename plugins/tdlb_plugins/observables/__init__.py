@@ -5,7 +5,7 @@ from typing import Any
 
 import tdlb_framework as tdlb
 
-from . import currents, densities, steady
+from . import currents, densities, response, steady
 
 
 @tdlb.hookimpl
@@ -27,4 +27,7 @@ def tdlb_observables() -> dict[str, Callable[..., Any]]:
         "transmission": steady.transmission,
         "noise": steady.noise,
         "fano": steady.fano,
+        "conductance": response.conductance,
+        "admittance": response.admittance,
+        "ldos": response.ldos,
     }

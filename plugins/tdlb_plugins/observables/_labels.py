@@ -1,5 +1,6 @@
 """Labels and checks that the built-in observables share."""
 
+from collections.abc import Mapping
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +14,7 @@ Times = NDArray[np.float64] | None
 
 # ħ = e = 1, and E is the Hamiltonian's unit of energy.
 ENERGY, RATE, TIME, NUMBER = "E", "E/hbar", "hbar/E", "1"
+CONDUCTANCE, PER_ENERGY, POWER = "1/hbar", "1/E", "E^2/hbar"
 _AXIS_UNITS = {"time": TIME, "t1": TIME, "t2": TIME, "energy": ENERGY, "frequency": RATE}
 
 
@@ -44,6 +46,12 @@ def needed(times: Times, name: str) -> NDArray[np.float64]:
     if times is None:
         raise ValueError(f"observable {name!r} depends on time; pass times")
     return times
+
+
+def default_energies(sim: Any, energies: ArrayLike | None) -> NDArray[Any]:
+    """The energies given, or else μ: with leads of their own, the mean one."""
+    mu = np.mean(list(sim.mu.values())) if isinstance(sim.mu, Mapping) else sim.mu
+    return np.atleast_1d(mu if energies is None else energies)
 
 
 def refuse(times: Times, name: str) -> None:

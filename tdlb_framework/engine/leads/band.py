@@ -4,7 +4,7 @@ import functools
 import hashlib
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -183,17 +183,39 @@ class PeriodicBand(Band):
         )
 
     def self_energy(self, energies: Array) -> Array:
-        energies, s = np.asarray(energies, float), len(self.orbitals)
-        parts, finite = self._split
-        total = np.zeros((len(energies), s, s), complex)
+        total = self._without_hopping(energies)
+        for part, sigma in self._each_part(PeriodicChannel.sigma, energies):
+            total += dagger(part.contact) @ sigma @ part.contact
+        return total
+
+    def reflections(self, energies: Array) -> tuple[Array, Array, Array]:
+        """Σ = Σ₀ + i C† (R + 1)(R − 1)⁻¹ C, as Σ₀ (n, s, s), C (r, s) and R (n, r, r).
+
+        Unlike Σ, these stay bounded on a surface state.
+        """
+        found = list(self._each_part(PeriodicChannel.on_axis, energies))
+        contact = np.vstack([np.zeros((0, len(self.orbitals))), *(p.contact for p, _ in found)])
+        reflection, at = np.zeros((len(energies), len(contact), len(contact)), complex), 0
+        for part, own in found:
+            block = slice(at, at := at + len(part.contact))
+            reflection[:, block, block] = own
+        return self._without_hopping(energies), contact, reflection
+
+    def _each_part(
+        self, evaluate: Callable[[PeriodicChannel, Array], Array], energies: Array
+    ) -> Iterator[tuple[Part, Array]]:
+        """Parts that share a channel are evaluated at once."""
+        parts, energies = self._split[0], np.asarray(energies, float)
         for channel in {id(p.channel): _periodic(p) for p in parts if len(p.contact)}.values():
             alike = [p for p in parts if p.channel is channel]
-            sigma = channel.sigma(np.concatenate([(energies - p.center) / p.scale for p in alike]))
-            for part, own in zip(alike, np.split(sigma, len(alike)), strict=True):
-                total += dagger(part.contact) @ own @ part.contact
-        for cell, contact in finite:
-            total += _finite_self_energy(cell, contact, energies)
-        return total
+            values = evaluate(
+                channel, np.concatenate([(energies - p.center) / p.scale for p in alike])
+            )
+            yield from zip(alike, np.split(values, len(alike)), strict=True)
+
+    def _without_hopping(self, energies: Array) -> Array:
+        total = np.zeros((len(energies), len(self.orbitals), len(self.orbitals)), complex)
+        return sum((_finite_self_energy(*block, energies) for block in self._split[1]), total)
 
     def _terms(self, accuracy: float, demand: Demand) -> list[Realisation]:
         parts, finite = self._split

@@ -31,13 +31,18 @@ class PeriodicChannel(Channel):
         self._entry = u[:, kept] * np.sqrt(singular[kept])
         self._exit = dagger(vh[kept]) * np.sqrt(singular[kept])
 
-    def sigma(self, x: Array) -> Array:
-        """On the real axis, of shape (points, rank, rank)."""
+    def on_axis(self, x: Array) -> Array:
+        """R(x + i0), of shape (points, rank, rank)."""
         limit, check = np.split(
             self.reflection(np.append(x + 1j * INFINITESIMAL, x + 3j * INFINITESIMAL)), 2
         )
         if (unsure := np.abs(limit - check).max(axis=(1, 2)) > _SURE).any():
             limit[unsure] = self._extrapolated(x[unsure])
+        return limit
+
+    def sigma(self, x: Array) -> Array:
+        """On the real axis, of shape (points, rank, rank)."""
+        limit = self.on_axis(x)
         pole = np.linalg.svd(limit - np.eye(self.rank), compute_uv=False)[:, -1] < 1 / _LARGEST
         if pole.any():
             limit[pole] = self.reflection(x[pole] + 1j / _LARGEST)

@@ -1,0 +1,43 @@
+"""The paper's pump curve and transient, with graphene leads in place of a constant Γ."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+import tdlb_framework as tdlb
+
+SHAPE = {"edge": "armchair", "width": 11, "length": 18}
+ribbons = {
+    "wide-band, Γ = 1/80": tdlb.geometry("graphene_ribbon", **SHAPE),
+    "graphene leads": tdlb.geometry("graphene_ribbon", **SHAPE, leads="exact"),
+}
+phases, times = np.linspace(0, np.pi, 7), np.linspace(0, 40 * np.pi, 1000)
+
+
+def pumped(ribbon, phase):
+    left = tdlb.waveform("biharmonic", offset=1.5, a1=0.75, a2=0.75, omega=1, p2=1, phase=phase)
+    right = tdlb.waveform("harmonic", offset=1.5, amplitude=1.5, omega=1)
+    sim = tdlb.Simulation(ribbon, {"L": left, "R": right}, beta=100, tol=1e-2)
+    return sim.measure("pump_current")
+
+
+def transient(ribbon):
+    bias = tdlb.waveform("harmonic", amplitude=1.0, omega=0.1)
+    sim = tdlb.Simulation(ribbon, {"L": bias, "R": -bias}, beta=100, tol=1e-2)
+    return sim.measure("current", times)
+
+
+pumps = {
+    name: np.array([pumped(ribbon, phase) for phase in phases]) for name, ribbon in ribbons.items()
+}
+currents = {name: transient(ribbon) for name, ribbon in ribbons.items()}
+
+figure, panels = plt.subplots(2, 2, figsize=(9, 5.2), layout="constrained", sharex="col")
+for (left, right), name in zip(panels, ribbons, strict=True):
+    # The curve is even in the phase.
+    left.plot(np.r_[-phases[:0:-1], phases] / np.pi, np.r_[pumps[name][:0:-1], pumps[name]], "o-")
+    left.set(ylabel=r"pump current [$E/\hbar$]", title=name)
+    right.plot(times, currents[name].values @ [0.5, -0.5], lw=1)
+    right.set(ylabel=r"$(I_L - I_R)/2$ [$E/\hbar$]", title=name)
+left.set_xlabel(r"phase $\varphi/\pi$")
+right.set_xlabel(r"time [$\hbar/E$]")
+figure.savefig("real_graphene_leads.png", dpi=100)

@@ -1,0 +1,37 @@
+site_name: tdlb_framework
+site_dir: build/site
+use_directory_urls: false
+strict: true
+theme:
+  name: readthedocs
+  highlightjs: false
+hooks: [docs/site_hooks.py]
+exclude_docs: |
+  site_hooks.py
+  __pycache__/
+validation:
+  omitted_files: warn
+  anchors: warn
+markdown_extensions: [tables, fenced_code]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options: { warnings: false }
+            docstring_section_style: list
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            heading_level: 2
+            merge_init_into_class: true
+            filters: ["!^_"]
+nav:
+  - index.md
+  - Learning: [tutorial.md, gallery.md, paper.md]
+  - Systems: [kwant.md, waveforms.md, units.md, plugins.md]
+  - Studies: [studies.md, sweeps.md, files.md, plots.md]
+  - Reference: [api.md, docstrings.md, theory.md, performance.md, limits.md, architecture.md]

@@ -1,0 +1,132 @@
+"""What a static junction does at zero bias: its conductance, admittance and density of states."""
+
+import math
+from dataclasses import fields
+
+import numpy as np
+
+from ..checks.matrices import Matrix, dense, diagonal
+from ..engine.numerics.arrays import Array, dagger
+from ..engine.problem.quantities import Currents
+from ..engine.problem.requests import Admittance, Request
+from ..model.junction import parts
+from ..model.operators import in_basis
+from ..model.waveform import as_signal
+from . import wide_band
+from .conditions import Conditions
+from .excitation import Excitation
+from .in_energy import InEnergy
+from .nambu import charges_of, is_superconducting, mixes
+from .reduction import Reduction
+from .refinement import Refinement
+
+
+class AtRest:
+    """A simulation less its biases, with a constant gate made part of its quench. For one spin.
+
+    A superconducting lead has no linear response of its own, and is NaN as a source. If it is the
+    only one, its `conductance` is that of moving the whole superconductor.
+    """
+
+    def __init__(self, sim: Conditions, what: str) -> None:
+        junction, quench = sim.junction, sim.quench
+        self._charges = charges = charges_of(junction)
+        if sim.drive or parts(junction).motion or (sim.gate is not None and sim.gate.period != 0):
+            raise NotImplementedError(
+                f"{what} is that of a static device, and is not supported with drive= or a gate "
+                "that keeps changing; measure it without them"
+            )
+        self._unit = diagonal(np.ones(parts(junction).size) if charges is None else charges)
+        if sim.gate is not None:
+            gate = as_signal(sim.gate, "the gate")
+            shift = gate.values(np.array([2 * gate.onset + 1]))[0] * in_basis(junction, self._unit)
+            quench = shift if quench is None else quench + shift
+        given = {each.name: getattr(sim, each.name) for each in fields(Conditions)}
+        self._sim = Conditions(**given | {"bias": {}, "gate": None, "quench": quench})
+        self._excitation, self._what = Excitation(self._sim), what
+        contacts = parts(junction).contacts.values()
+        self._mixing = [a for a, each in enumerate(contacts) if is_superconducting(junction, each)]
+
+    def conductance(self, operator: Matrix | None) -> Array:
+        """dI_α/dV_γ, as (lead, source)."""
+        mu, beta = self._equilibrium()
+        if math.isinf(beta):
+            wide_band.check_run(self._excitation, math.inf)
+            values = self._at_energy(mu, operator)
+        else:
+            values = self.admittance(np.zeros(1), operator)[0].real
+        values[:, self._mixing] = 0
+        values[:, self._mixing] = (
+            -values.sum(axis=1, keepdims=True) if len(self._mixing) == 1 else np.nan
+        )
+        return values
+
+    def admittance(self, frequencies: Array, operator: Matrix | None) -> Array:
+        """I_α e^{−iωt} for V_γ = e^{−iωt}, as (frequencies, lead, source)."""
+        self._equilibrium()
+        leads, highest = len(self._sim.junction.leads), float(np.abs(frequencies).max(initial=0))
+        if not len(frequencies):
+            return np.zeros((0, leads, leads), complex)
+        wide_band.check_run(self._excitation, math.inf, highest)
+
+        def ask(reduction: Reduction) -> Request:
+            quantity, by_lead = reduction.currents(operator, mean=not highest)
+            assert isinstance(quantity, Currents)
+            sources = [reduction.unit_bias(lead) for lead in range(leads)]
+            return Admittance(
+                quantity, frequencies, sources, lambda v: by_lead(v, v).swapaxes(1, 2)
+            )
+
+        values = Refinement(self._excitation, highest).solve(ask, math.inf, math.inf)
+        values[:, :, self._mixing] = np.nan
+        return values
+
+    def ldos(self, energies: Array, orbitals: Array, operator: Matrix | None) -> Array:
+        """Re[ψ* O ψ]/2π over the scattering states, as (energies, orbitals)."""
+        junction = self._sim.junction
+        wide_band.check_transmission(self._sim, energies, phases=True)
+        weight = parts(junction).overlap if operator is None else in_basis(junction, operator)
+        result = np.empty((len(energies), len(orbitals)))
+        for row, waves in zip(
+            result, InEnergy(junction, self._sim.quench).waves(energies), strict=True
+        ):
+            weighted = waves.states if weight is None else weight @ waves.states
+            row[:] = np.vecdot(waves.states[orbitals], weighted[orbitals]).real / (2 * np.pi)
+        return result
+
+    def _equilibrium(self) -> tuple[float, float]:
+        if len(set(self._excitation.fillings)) > 1:
+            raise NotImplementedError(
+                f"{self._what} is the response of an equilibrium, and is not supported with leads "
+                "of their own beta or mu; measure 'dc_current' at a small bias instead"
+            )
+        return self._excitation.fillings[0]
+
+    def _at_energy(self, energy: float, operator: Matrix | None) -> Array:
+        """The flow that the states from each source carry, weighted with their charges."""
+        junction, charges = self._sim.junction, self._charges
+        inside, system = parts(junction), InEnergy(junction, self._sim.quench)
+        waves = next(system.waves(np.array([energy])))
+        weighted = self._unit @ waves.states
+        if operator is not None:
+            weighted = in_basis(junction, operator) @ waves.states
+            if inside.overlap is not None:
+                weighted = np.linalg.solve(dense(inside.overlap), weighted)
+        result = np.zeros((len(inside.contacts),) * 2)
+        for lead, contact in enumerate(inside.contacts.values()):
+            pulls = waves.pull(lead)
+            if contact.shift is not None:
+                pulls = pulls + contact.shift @ waves.states
+            flows = dagger(weighted) @ pulls
+            flows = (flows - dagger(flows)) / 1j
+            for source, own in enumerate(waves.channels):
+                result[lead, source] = np.vdot(waves.charge(source, charges), flows[own, own]).real
+        if operator is None and charges is None:
+            result = -waves.transmission
+        if operator is None and (
+            charges is None or not any(mixes(m, charges) for m in (inside.own, self._sim.quench))
+        ):
+            # What a lead gives, the others take. Its own reflection would cancel.
+            np.fill_diagonal(result, 0)
+            np.fill_diagonal(result, -result.sum(axis=0))
+        return result / (2 * np.pi if charges is None else 4 * np.pi)
