@@ -13,6 +13,7 @@ from .problem.problem import Problem
 from .problem.quantities import Currents
 from .problem.requests import (
     FLOOR,
+    Admittance,
     EnergyFlow,
     Estimate,
     InTime,
@@ -50,7 +51,7 @@ def solve(problem: Problem, request: Request, accuracy: float) -> Estimate:
         return _energy_flow(problem, request, accuracy)
     if isinstance(request, Noise) and problem.drives:
         return _driven_noise(problem, request, accuracy)
-    if isinstance(request, Noise | Transmission):
+    if isinstance(request, Noise | Transmission | Admittance):
         return choose(problem, request)(problem, request, accuracy)
     if choose(problem, request) is scattering.solve:
         try:

@@ -22,7 +22,11 @@ MAX_POLES = 1_000_000
 
 @dataclass(frozen=True, eq=False)
 class Conditions:
-    """A junction and all that acts on it. `Simulation` documents each field."""
+    """A junction and all that acts on it. `Simulation` documents each field.
+
+    Here `beta` and `mu` are numbers. If the leads have their own, those are the `fillings`, each
+    a (μ, β), and the two numbers are the mean temperature and μ: they fill what meets no lead.
+    """
 
     junction: Junction
     bias: Mapping[str, Waveform]
@@ -34,6 +38,7 @@ class Conditions:
     gate: Waveform | None
     quench: Matrix | None
     drive: tuple[Any, ...]  # pairs of a matrix and a waveform, and functions
+    fillings: tuple[tuple[float, float], ...]
 
 
 def checked(
@@ -47,25 +52,30 @@ def checked(
     for lead in bias:
         if lead not in junction.gamma:
             raise unknown("lead", lead, junction.leads)
-    beta, tol = real_number(beta, "beta", infinite=True), real_number(tol, "tol")
-    if beta <= 0:
-        raise ValueError(f"beta is {beta}; it must be positive, or np.inf for zero temperature")
-    if not 0 < tol < 1:
-        raise ValueError(f"tol is {tol}; it must lie between 0 and 1")
-    _check_expansion(fermi, poles, beta)
-    size = parts(junction).size
-    if real_number(mu, "mu") and junction.charges is not None and (junction.charges < 0).any():
+    tol = real_number(tol, "tol")
+    betas, mus = _by_lead(beta, "beta", junction, None), _by_lead(mu, "mu", junction, 0.0)
+    if min(betas) <= 0:
+        raise ValueError(
+            f"beta is {min(betas)}; it must be positive, or np.inf for zero temperature"
+        )
+    holes = junction.charges is not None and (junction.charges < 0).any()
+    if holes and mus[0] and not isinstance(mu, Mapping):
         raise ValueError(
             f"mu is {mu}, but a Bogoliubov-de Gennes matrix holds its chemical potential; "
             "subtract it there, and leave mu at 0"
         )
+    if not 0 < tol < 1:
+        raise ValueError(f"tol is {tol}; it must lie between 0 and 1")
+    _check_expansion(fermi, poles, max(betas))
+    size = parts(junction).size
     return Conditions(
         junction=junction,
         bias=MappingProxyType(
             {lead: _waveform(each, f"the bias of lead {lead!r}") for lead, each in bias.items()}
         ),
-        beta=beta,
-        mu=real_number(mu, "mu"),
+        beta=betas[0] if min(betas) == max(betas) else len(betas) / sum(1 / b for b in betas),
+        mu=0.0 if holes else mus[0] if min(mus) == max(mus) else sum(mus) / len(mus),
+        fillings=tuple(zip(mus, betas, strict=True)),
         tol=tol,
         fermi=fermi,
         poles=None if poles is None else int(poles),
@@ -73,6 +83,21 @@ def checked(
         quench=None if quench is None else _matrix(quench, "the quench", size),
         drive=() if drive is None else _drive(drive, size),
     )
+
+
+def _by_lead(value: Any, what: str, junction: Junction, default: float | None) -> list[float]:
+    """One number for each lead, from a number or a mapping."""
+    if not isinstance(value, Mapping):
+        return [real_number(value, what, infinite=default is None)] * len(junction.leads)
+    for lead in value:
+        if lead not in junction.leads:
+            raise unknown("lead", lead, junction.leads)
+    if default is None and (missing := [lead for lead in junction.leads if lead not in value]):
+        raise ValueError(f"{what} leaves out lead {missing[0]!r}; give each lead its own")
+    return [
+        real_number(value.get(lead, default), f"{what} of lead {lead!r}", infinite=default is None)
+        for lead in junction.leads
+    ]
 
 
 def _waveform(value: Any, what: str) -> Waveform:

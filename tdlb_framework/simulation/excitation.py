@@ -35,7 +35,7 @@ class Excitation:
     def __init__(self, sim: Conditions) -> None:
         junction, inside, charges = sim.junction, parts(sim.junction), charges_of(sim.junction)
         self.sim, self.gate = sim, sim.gate if charges is None else None
-        self.fillings = [(sim.mu, sim.beta)] * len(junction.leads)
+        self.fillings = sim.fillings
         self._waveforms: list[Waveform | None] = []
         self.biases: list[Signal | None] = []
         for lead in junction.leads:
@@ -58,6 +58,12 @@ class Excitation:
             if sim.gate is not None:
                 self._terms.append((in_basis(junction, diagonal(charges)), sim.gate, "the gate"))
             pairs = zip(self.biases, inside.contacts.values(), strict=True)
+            for lead, (mu, _) in zip(junction.leads, sim.fillings, strict=True):
+                if mu and is_superconducting(junction, inside.contacts[lead]):
+                    raise ValueError(
+                        f"mu of lead {lead!r} is {mu}, but a superconductor has no steady state "
+                        "at a chemical potential of its own; give it a bias instead"
+                    )
             turning = tuple(bool(bias) and is_superconducting(junction, c) for bias, c in pairs)
             self.turning = turning if any(turning) else ()
         self._drives = [as_signal(waveform, label) for _, waveform, label in self._terms]
@@ -67,6 +73,12 @@ class Excitation:
     def driven(self) -> bool:
         """Whether the user's own H depends on time."""
         return bool(self._terms or self._functions)
+
+    @property
+    def distinct_fillings(self) -> tuple[tuple[float, float], ...]:
+        """Each (μ, β) that fills some state, those of holes included."""
+        signs = (1,) if charges_of(self.sim.junction) is None else (1, -1)
+        return tuple(sorted({(sign * mu, beta) for mu, beta in self.fillings for sign in signs}))
 
     def bias(self, lead: int, charge: int) -> Signal | None:
         """The shift of the levels of a lead's electrons or holes."""

@@ -14,7 +14,7 @@ from ..checks.limits import require_orbitals
 from ..checks.matrices import Matrix, dense, diagonal
 from ..engine.device.modes import Device
 from ..engine.numerics.arrays import EPS, Array, dagger
-from ..engine.problem.problem import Problem, norm_bound
+from ..engine.problem.problem import Problem, Reservoir, norm_bound
 from ..engine.problem.quantities import Currents, Elements, Expectations, Quantity
 from ..engine.signals.signal import Signal
 from ..model.junction import parts
@@ -77,8 +77,15 @@ class Reduction:
             device = initial.quenched(quench)
         # The terms that turn a superconductor's contact count towards its lead's current.
         biases = acting.biases + [None] * len(self._turning)
-        fermi = fermi_function(sim, sim.beta, len(device.hamiltonian) * len(biases))
+        numbers = len(device.hamiltonian) * len(biases)
+        fermi = fermi_function(sim, sim.beta, numbers)
         self.problem = Problem(initial, device, biases, drives, strength, sim.mu, fermi)
+        if any(each != (sim.mu, sim.beta) for each in sim.fillings):
+            own = [(each.charge, *sim.fillings[each.lead]) for each in model.terminals]
+            reservoirs = [
+                Reservoir(q * mu, fermi_function(sim, beta, numbers)) for q, mu, beta in own
+            ]
+            self.problem.reservoirs = [*reservoirs, *[None] * len(self._turning)]
 
     @property
     def projected(self) -> bool:
@@ -155,6 +162,13 @@ class Reduction:
         own = [(each, each.charge * (each.lead == lead)) for each in self._model.terminals]
         shifting = any(bias and len(each.extra) for each, bias in own)
         return np.array([bias for _, bias in own], float), self._on_extra(own) if shifting else None
+
+    def energy_flow(self, values: Array) -> Array:
+        """The flow of energy from the user's leads, from that of the terminals."""
+        junction, leads = self._sim.junction, [each.lead for each in self._model.terminals]
+        return np.bincount(leads, values, len(junction.leads)) / (
+            1 if charges_of(junction) is None else 2
+        )
 
     def noise(self, values: Array) -> Array:
         """The noise of the user's leads, from that of the terminals.

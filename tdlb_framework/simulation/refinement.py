@@ -11,7 +11,7 @@ from ..checks.warnings import AccuracyWarning, warn
 from ..engine.device.krylov import TooManyStates
 from ..engine.numerics.arrays import Array
 from ..engine.problem.problem import Problem
-from ..engine.problem.requests import Estimate, Noise, Request, Transmission
+from ..engine.problem.requests import EnergyFlow, Estimate, Noise, Request, Transmission
 from ..engine.signals.signal import Signal
 from . import accuracy, impulse
 from .excitation import Excitation, doubt
@@ -126,7 +126,9 @@ class Refinement:
             duration = 4.0 ** math.ceil(math.log(duration, 4))
         first = max(10.0 ** math.floor(math.log10(min(sim.tol, 1e-3)) + 1e-9), _FINEST_FIT)
         for step in range(-1, 1 + math.ceil(math.log(first / _FINEST_FIT, _FIT_STEP) - 1e-9)):
-            fit = Fit(max(first / _FIT_STEP**step, _FINEST_FIT), duration, ((sim.mu, sim.beta),))
+            fit = Fit(
+                max(first / _FIT_STEP**step, _FINEST_FIT), duration, excitation.distinct_fillings
+            )
             yield self._whole(extended(sim.junction, fit, excitation.turning), stop)
 
     def _whole(self, model: Extended, stop: float) -> Reduction:
@@ -138,7 +140,7 @@ class Refinement:
         if (
             sim.fermi == "auto"
             or sim.poles is not None
-            or isinstance(request, Noise | Transmission)
+            or isinstance(request, Noise | Transmission | EnergyFlow)
         ):
             return accuracy.converge(problem, request, sim.tol, first)
         return accuracy.converge_poles(

@@ -1,7 +1,7 @@
 """What a static junction does at zero bias: its conductance, admittance and density of states."""
 
 import math
-from dataclasses import fields
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from .conditions import Conditions
 from .excitation import Excitation
 from .in_energy import InEnergy
 from .nambu import charges_of, is_superconducting, mixes
+from .projection import Reading
 from .reduction import Reduction
 from .refinement import Refinement
 
@@ -41,8 +42,7 @@ class AtRest:
             gate = as_signal(sim.gate, "the gate")
             shift = gate.values(np.array([2 * gate.onset + 1]))[0] * in_basis(junction, self._unit)
             quench = shift if quench is None else quench + shift
-        given = {each.name: getattr(sim, each.name) for each in fields(Conditions)}
-        self._sim = Conditions(**given | {"bias": {}, "gate": None, "quench": quench})
+        self._sim = replace(sim, bias={}, gate=None, quench=quench)
         self._excitation, self._what = Excitation(self._sim), what
         contacts = parts(junction).contacts.values()
         self._mixing = [a for a, each in enumerate(contacts) if is_superconducting(junction, each)]
@@ -77,7 +77,9 @@ class AtRest:
                 quantity, frequencies, sources, lambda v: by_lead(v, v).swapaxes(1, 2)
             )
 
-        values = Refinement(self._excitation, highest).solve(ask, math.inf, math.inf)
+        values = Refinement(self._excitation, highest).solve(
+            ask, math.inf, math.inf, reading=Reading("currents", operator)
+        )
         values[:, :, self._mixing] = np.nan
         return values
 

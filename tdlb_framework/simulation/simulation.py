@@ -1,6 +1,7 @@
 """A junction, what drives it, and the accuracy wanted."""
 
 from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
@@ -25,6 +26,8 @@ class Simulation(Conditions):
     bias : mapping from lead names to a number (a step at t = 0), a function V(t) or a waveform
         A lead that is left out is unbiased.
     beta, mu : the inverse temperature (`np.inf` for zero) and the chemical potential
+        Either may map lead names to values. Up to t = 0 the junction is then in the steady state
+        that they maintain.
     tol : the bound on the error, relative to a result's largest entry
     fermi : "auto", or the name of a Fermi expansion, which gets as many poles as `tol` needs
     poles : with a named expansion, use exactly this many, uncorrected
@@ -46,8 +49,8 @@ class Simulation(Conditions):
         junction: Junction,
         bias: Mapping[str, Bias],
         *,
-        beta: float,
-        mu: float = 0.0,
+        beta: float | Mapping[str, float],
+        mu: float | Mapping[str, float] = 0.0,
         tol: float = 1e-6,
         fermi: str = "auto",
         poles: int | None = None,
@@ -57,6 +60,10 @@ class Simulation(Conditions):
     ) -> None:
         conditions = checked(junction, bias, beta, mu, tol, fermi, poles, gate, quench, drive)
         vars(self).update(vars(conditions), solver=Solver(conditions))
+        columns = zip(*vars(self).pop("fillings"), strict=True)
+        for name, given, values in zip(("mu", "beta"), (mu, beta), columns, strict=True):
+            if isinstance(given, Mapping):
+                vars(self)[name] = MappingProxyType(dict(zip(junction.leads, values, strict=True)))
 
     def measure(
         self, name: str, times: ArrayLike | None = None, **options: Any
@@ -88,11 +95,11 @@ class Simulation(Conditions):
         raise AttributeError(f"a Simulation is immutable; make a new one to change {name}")
 
     def __repr__(self) -> str:
-        return f"<Simulation of {self.junction!r}, beta={self.beta:g}, bias={dict(self.bias)!r}>"
+        return f"<Simulation of {self.junction!r}, beta={self.beta}, bias={dict(self.bias)!r}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        arguments = {name: value for name, value in vars(self).items() if name != "solver"}
-        return _restore, ({**arguments, "bias": dict(self.bias)},)
+        given = {name: value for name, value in vars(self).items() if name != "solver"}
+        return _restore, ({k: dict(v) if isinstance(v, Mapping) else v for k, v in given.items()},)
 
 
 def _restore(arguments: dict[str, Any]) -> Simulation:

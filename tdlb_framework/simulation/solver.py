@@ -15,11 +15,19 @@ from ..checks.matrices import DENSE_ORBITALS, diagonal
 from ..checks.warnings import warn
 from ..engine.numerics.arrays import EPS, Array
 from ..engine.problem.quantities import Currents
-from ..engine.problem.requests import InTime, Mean, Noise, Request, Transmission, TwoTime
+from ..engine.problem.requests import (
+    EnergyFlow,
+    InTime,
+    Mean,
+    Noise,
+    Request,
+    Transmission,
+    TwoTime,
+)
 from ..engine.problem.time_average import averages
 from ..model.junction import parts
 from ..model.operators import operator_of, orbitals_of
-from ..model.waveform import caveats
+from ..model.waveform import waveform
 from . import wide_band
 from .bonds import Bonds
 from .conditions import Conditions
@@ -230,6 +238,39 @@ class Solver:
             return Mean(quantity, lambda mean: mapped(by_lead(mean[None], onset)[0]), strict)
 
         return self._spin * self._solve(Reading("mean", matrix), ask, math.inf)
+
+    def energy_current(self, *, heat: bool = False) -> Array:
+        """The long-time flow of energy from each lead into the device, spin included, as (leads,).
+
+        As `heat`, each lead's energies are measured from its own μ + V(t).
+        """
+        excitation, sim = self._excitation, self._sim
+        self._require_periodic("the flow of heat or energy")
+        if excitation.turning:
+            raise NotImplementedError(
+                "heat and energy currents are not supported with a bias on a superconducting lead"
+            )
+        # The engine has the flow that leaves a reservoir, and sees a gate as a bias. Heat is the
+        # same wherever it is taken, and the energy follows from it.
+        indirect = excitation.gate is not None or (self._refinement.approximate and self.period)
+        request = EnergyFlow(heat or bool(indirect))
+        flow = self._solve(
+            Reading("currents"), lambda _: request, math.inf, finish=Reduction.energy_flow
+        )
+        flow = self._spin * flow
+        if heat or not indirect:
+            return flow
+        times, average = self.quadrature([0.0], self.period or 1.0, steady=True)
+        potentials = np.array(
+            [
+                mu + (waveform(sim.bias[a])(times) if a in sim.bias else 0 * times)
+                for a, (mu, _) in zip(self._junction.leads, sim.fillings, strict=True)
+            ]
+        ).T
+        peak = np.abs(potentials).max() or 1.0
+        return flow + peak * self.current(
+            times, steady=True, reduce=lambda each: average(potentials / peak * each)[0]
+        )
 
     def noise(self, *, strict: bool = False) -> Array:
         """The long-time zero-frequency noise S_αβ, spin included, as (leads, leads).

@@ -30,7 +30,7 @@ _CURE = "Keep the leads' bands with from_kwant(..., leads='exact')"
 
 
 def check_run(excitation: Excitation, stop: float, frequency: float = 0.0) -> None:
-    """Warn if the currents up to `stop`, or at a `frequency`, reach where the leads have changed."""
+    """Warn if the currents up to `stop`, or at a `frequency`, reach where leads have changed."""
     sim = excitation.sim
     if not (frozen := frozen_leads(sim.junction)):
         return

@@ -1,7 +1,6 @@
 """Leads with a finite band, against long finite leads, Kwant and the Landauer integral."""
 
-import pickle
-
+import cloudpickle
 import kwant
 import numpy as np
 import pytest
@@ -204,7 +203,11 @@ def test_saved_and_pickled_junctions_keep_their_leads(tmp_path):
     }
     junction = tdlb.Junction(DIMER, leads)
     tdlb.save_junction(junction, tmp_path / "j.nc")
-    copies = [junction, tdlb.load_junction(tmp_path / "j.nc"), pickle.loads(pickle.dumps(junction))]
+    copies = [
+        junction,
+        tdlb.load_junction(tmp_path / "j.nc"),
+        cloudpickle.loads(cloudpickle.dumps(junction)),
+    ]
     first, *others = (
         tdlb.Simulation(each, {"peak": 0.5}, beta=3, tol=1e-4).measure("current", [2.0])
         for each in copies

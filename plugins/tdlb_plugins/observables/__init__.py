@@ -22,6 +22,8 @@ def tdlb_observables() -> dict[str, Callable[..., Any]]:
         "lesser": densities.lesser,
         "greater": densities.greater,
         "dc_current": steady.dc_current,
+        "heat_current": steady.heat_current,
+        "energy_current": steady.energy_current,
         "periodic_current": steady.periodic_current,
         "harmonics": steady.harmonics,
         "transmission": steady.transmission,

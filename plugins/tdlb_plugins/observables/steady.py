@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 import tdlb_framework as tdlb
 
-from ._labels import NUMBER, RATE, Times, by_lead, labelled, needed, refuse
+from ._labels import NUMBER, POWER, RATE, Times, by_lead, default_energies, labelled, needed, refuse
 
 if TYPE_CHECKING:
     from xarray import DataArray
@@ -20,6 +20,18 @@ def dc_current(sim: tdlb.Simulation, times: Times, operator: ArrayLike | None = 
     """The long-time average of each lead's current."""
     refuse(times, "dc_current")
     return by_lead(sim.solver.dc_current(operator), RATE, sim.junction.leads)
+
+
+def heat_current(sim: tdlb.Simulation, times: Times) -> DataArray:
+    """The long-time average of the heat that leaves each lead."""
+    refuse(times, "heat_current")
+    return by_lead(sim.solver.energy_current(heat=True), POWER, sim.junction.leads)
+
+
+def energy_current(sim: tdlb.Simulation, times: Times) -> DataArray:
+    """The long-time average of the energy that flows from each lead into the device."""
+    refuse(times, "energy_current")
+    return by_lead(sim.solver.energy_current(), POWER, sim.junction.leads)
 
 
 def periodic_current(
@@ -58,7 +70,7 @@ def transmission(
 ) -> DataArray:
     """The transmission of one spin from `source` into `lead`; by default at μ."""
     refuse(times, "transmission")
-    energies = np.atleast_1d(sim.mu if energies is None else energies)
+    energies = default_energies(sim, energies)
     values, leads = sim.solver.transmission(energies), sim.junction.leads
     return labelled(values, NUMBER, energy=energies.astype(float), lead=leads, source=leads)
 

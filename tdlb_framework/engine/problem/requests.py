@@ -71,6 +71,19 @@ class EnergyFlow:
 
 
 @dataclass(slots=True)
+class Admittance:
+    """The linear response of the currents at each frequency, as (frequencies, sources, leads).
+
+    A source is the amplitude of each lead's bias, and a term in H or None.
+    """
+
+    quantity: Currents
+    frequencies: Array
+    sources: Sequence[tuple[Array, Array | None]]
+    reduce: Reduce
+
+
+@dataclass(slots=True)
 class Estimate:
     """A result for one spin with bounds on its errors, and the natural scale of such results."""
 
@@ -80,7 +93,7 @@ class Estimate:
     scale: float
 
 
-Request = InTime | Mean | TwoTime | Transmission | Noise | EnergyFlow
+Request = InTime | Mean | TwoTime | Transmission | Noise | EnergyFlow | Admittance
 Method = Callable[[Problem, Request, float], Estimate]  # the last is a relative accuracy
 
 

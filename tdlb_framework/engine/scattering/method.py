@@ -1,6 +1,8 @@
 """Answers requests for long-time limits of a static device, in energy."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from ..numerics.fermi import Exact
 from ..problem.problem import Basis, Problem
 from ..problem.requests import (
     FLOOR,
+    Admittance,
     EnergyFlow,
     Estimate,
     Mean,
@@ -19,7 +22,8 @@ from ..problem.requests import (
     magnification,
 )
 from ..signals.sidebands import sidebands
-from ..signals.signal import common_period
+from ..signals.signal import Signal, common_period
+from .admittance import admittance
 from .dc_current import dc_current
 from .matrix import transmission
 from .noise import noise
@@ -30,7 +34,12 @@ _LOST = 1e-27
 
 
 def solve(problem: Problem, request: Request, accuracy: float) -> Estimate:
-    """The DC current, the flow of energy, the transmission or the noise."""
+    """The DC current, the flow of energy, the transmission, the admittance or the noise."""
+    if isinstance(request, Admittance):
+        steady = not request.frequencies.any() and request.quantity.operator is None
+        return (_conductance if steady and problem.fermi.beta < np.inf else admittance)(
+            problem, request, accuracy
+        )
     bases = problem.bases(accuracy, initial=False)
     if isinstance(request, Mean):
         return _mean(problem, bases, request, accuracy)
@@ -74,6 +83,34 @@ def _mean(problem: Problem, bases: Sequence[Basis], request: Mean, accuracy: flo
     if np.array_equal(values, currents):
         return entry_by_entry(values, values, truncations, errors)
     return entry_by_entry(values, values, truncations.max(), errors.max())
+
+
+def _conductance(problem: Problem, request: Admittance, accuracy: float) -> Estimate:
+    """The slope of the DC current, which unlike the admittance keeps its digits behind a barrier.
+
+    A term in H pumps nothing at zero frequency. The curvature leaves (β × step)² of the slope.
+    """
+    step, bases = np.sqrt(accuracy) / problem.fermi.beta, problem.bases(accuracy, initial=False)
+    slopes = np.zeros((len(request.sources), len(problem.biases)))
+    rounding = scale = 0.0
+    for slope, (bias, _) in zip(slopes, request.sources, strict=True):
+        for side in (step, -step) if bias.any() else ():
+            steps = [
+                Signal("a step", partial(np.full_like, fill_value=side * v), period=0.0)
+                if v
+                else None
+                for v in bias
+            ]
+            each = _mean(
+                replace(problem, biases=steps, quench=0.0),
+                bases,
+                Mean(request.quantity, np.asarray),
+                accuracy,
+            )
+            slope += each.values / (2 * side)
+            rounding, scale = max(rounding, each.rounding / step), max(scale, each.scale / step)
+    values = request.reduce(np.repeat(slopes[None] + 0j, len(request.frequencies), axis=0))
+    return Estimate(values, accuracy * float(np.abs(slopes).max()), rounding, scale)
 
 
 def _energy(
