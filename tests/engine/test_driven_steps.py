@@ -112,6 +112,16 @@ def test_so_are_its_two_time_functions_across_many_periods():
     assert relative_error(*as_drive_and_as_gate(chain(0.05), AC, "lesser", times)) < 1e-7
 
 
+def test_one_bias_on_real_leads_and_the_device_only_turns_the_two_time_function():
+    lead = tdlb.lead("lorentzian", gamma=[[0.6]], center=0.2, width=8)
+    junction, times = tdlb.Junction([[0.3]], {"L": lead, "R": lead}), np.array([0, 1, 2.5, 40])
+    shaken = tdlb.Simulation(junction, {"L": AC, "R": AC}, beta=5, drive=[(np.eye(1), AC)])
+    phases = np.exp(-0.5j * np.sin(times + 0.3))
+    resting = tdlb.Simulation(junction, {}, beta=5).measure("lesser", times).values.squeeze()
+    expected = phases[:, None] * resting * phases.conj()
+    assert relative_error(shaken.measure("lesser", times).values.squeeze(), expected) < 2e-6
+
+
 def test_a_wall_is_followed_exactly():
     junction = chain(wall=1e4)
     expected = tdlb.Simulation(junction, {}, beta=50, gate=AC, tol=1e-8).measure("current", TIMES)

@@ -234,8 +234,10 @@ def _first_guess(steps: Steps) -> int:
     panels, (nodes, weights) = steps.panels, gauss_rules.gauss(8)
     starts, analysis = steps.starts(panels.length).nodes(2 * _MOST_STARTS + 1)
     phases = panels.length * weights @ panels.piece.values(starts[:, None] + panels.length * nodes)
-    sizes = np.abs(analysis @ np.exp(1j * phases)).max(axis=1)
-    return int(np.flatnonzero(sizes > max(panels.accuracy / 8, 256 * EPS)).max()) + 3
+    # Several signals may add up. Too low a guess costs a second try, and too high a one little.
+    sizes = np.abs(analysis @ np.exp(1.3j * phases)).max(axis=1)
+    negligible = max(panels.accuracy / math.sqrt(panels.dynamics.hamiltonian.size), 256 * EPS)
+    return int(np.flatnonzero(sizes > negligible).max()) + 3
 
 
 def _mixed(weights: Array, maps: Evolution, length: float) -> Evolution:

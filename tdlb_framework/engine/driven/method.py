@@ -46,7 +46,7 @@ def solve(problem: Problem, request: Request, accuracy: float) -> Estimate:
     values = request.reduce(values)
     equations, quantity = readout.equations, request.quantity
     span = math.inf if request.steady else max(float(request.times[-1]), 0.0)
-    rounding = EPS * readout.gain * (1000 + _magnification(equations))
+    rounding = EPS * readout.gain * (100 + _magnification(equations))
     # Rounding of U acts as a rate of loss or gain in every mode.
     leak = 8 * EPS * (equations.bandwidth + 2 * np.pi / problem.shortest_period)
     lasting = min(1.0, leak * _lifetime(problem, span)) * readout.gain
