@@ -23,6 +23,7 @@ sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import cases  # noqa: E402
 import kwant  # noqa: E402
 import tkwant  # noqa: E402
+from long_leads import LongLeads  # noqa: E402
 from tkwant_tutorials import TUTORIALS  # noqa: E402
 
 REFERENCES = ("exact_cavity", "exact_three_leads")
@@ -98,6 +99,23 @@ def row(name, theirs, error, ours, mine):
     print(f"| {' | '.join(cells)} | {theirs / ours:,.0f} |", flush=True)
 
 
+def bound_states(system, mu, cells=150):
+    """The filled states below the leads' bands, which tkwant has to be told. From long leads."""
+    params = {"time": 0}
+    inside, leads = system.hamiltonian_submatrix(params=params), []
+    for lead, interface in zip(system.leads, system.lead_interfaces, strict=True):
+        cell, hopping = lead.cell_hamiltonian(), lead.inter_cell_hopping()
+        padded = np.pad(hopping, ((0, 0), (0, len(cell) - hopping.shape[1])))
+        leads.append((cell, padded, hopping @ np.eye(len(inside))[interface]))
+    bottom = min(kwant.physics.Bands(lead)(k)[0] for lead in system.leads for k in (0, np.pi))
+    energies, states = np.linalg.eigh(LongLeads(inside, leads, cells, beta=1).hamiltonian)
+    return [
+        (e, s[: len(inside)])
+        for e, s in zip(energies, states.T, strict=True)
+        if e < min(bottom, mu)
+    ]
+
+
 def tutorial(name):
     case = TUTORIALS[name]()
     system, times = case.system, [0, *case.times]
@@ -106,7 +124,7 @@ def tutorial(name):
         operator = kwant.operator.Current(system, where=[case.bond])
     start = time.perf_counter()
     values = evolved(system, operator, times, case.mu, rtol=1e-3, atol=case.atol)
-    for energy, amplitudes in case.bound:
+    for energy, amplitudes in bound_states(system, case.mu):
         boundaries = tkwant.leads.automatic_boundary(system.leads, tmax=max(times))
         state = tkwant.onebody.WaveFunction.from_kwant(system, amplitudes + 0j, boundaries, energy)
         for total, now in zip(values, times, strict=True):

@@ -4,7 +4,7 @@
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import kwant
 import numpy as np
@@ -18,8 +18,7 @@ LINE = kwant.lattice.chain(norbs=1)
 class Tutorial:
     """At zero temperature: the current along `bond` if there is one, or else each site's density.
 
-    `relative` asks for the change since t = 0. `bound` lists the bound states, each as its
-    energy and its amplitudes, which tkwant has to be told. `atol` is what it refines to.
+    `relative` asks for the change since t = 0. `atol` is what tkwant refines to.
     """
 
     system: object
@@ -28,7 +27,6 @@ class Tutorial:
     bond: tuple = ()
     relative: bool = False
     atol: float = 1e-3
-    bound: list = field(default_factory=list)
 
     def solved(self, tol=1e-6, **adapter):
         junction = tdlb.from_kwant(
@@ -79,12 +77,8 @@ def on_site_ramp():
 
 def bound_state():
     """An attractive site binds an electron below the band, and a pulse shakes it out."""
-    depth = -1.0
-    well = wire([0, 0, lambda site, time: depth + 1.5 * math.exp(-((time - 6) ** 2)), 0, 0])
-    energy = -math.hypot(2, depth)
-    ratio = (depth - energy) / 2
-    amplitudes = math.sqrt(depth / energy) * ratio ** abs(np.arange(5) - 2.0)
-    return Tutorial(well.finalized(), -1.0, [3, 6, 9, 15], bound=[(energy, amplitudes)])
+    well = wire([0, 0, lambda site, time: -1 + 1.5 * math.exp(-((time - 6) ** 2)), 0, 0])
+    return Tutorial(well.finalized(), -1.0, [3, 6, 9, 15])
 
 
 def graphene_dot():
@@ -104,7 +98,7 @@ def graphene_dot():
     lead[lattice.shape(lambda r: -1.5 < r[1] < 1, (0, 0))] = 0
     lead[lattice.neighbors()] = -1
     system.attach_lead(lead)
-    return Tutorial(system.finalized(), -2.5, [10, 20, 30], relative=True)
+    return Tutorial(system.finalized(), -2.5, [10, 20, 30], relative=True, atol=1e-4)
 
 
 TUTORIALS = {each.__name__: each for each in (on_site_ramp, bound_state, graphene_dot, fabry_perot)}
