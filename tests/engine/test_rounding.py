@@ -268,3 +268,13 @@ def test_a_weak_quench_near_an_exceptional_point_is_right_or_warned(size, detuni
     sim = tdlb.Simulation(junction, {}, beta=np.inf, quench=quench)
     exact = precise.Steps(hamiltonian, couplings, [0, 0], quench)
     right_or_warned(lambda: sim.measure("current", [1, 3]), [exact.state(t)[0] for t in (1, 3)])
+
+
+def test_the_mean_over_a_period_does_not_follow_a_wall():
+    def pumped(height):
+        shake = wave("harmonic", amplitude=0.5, omega=1)
+        drive = [(np.diag([0.3, 0.5, 0]), shake)]
+        sim = tdlb.Simulation(wire([0.1, height, 0], 0.3), {"L": shake + 0.5}, beta=5, drive=drive)
+        return sim.measure("pump_current", [3.0])
+
+    assert relative_error(pumped(1e9), pumped(-1e15)) < 1e-6

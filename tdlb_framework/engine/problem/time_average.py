@@ -6,6 +6,7 @@ import numpy as np
 
 from ..numerics import gauss_rules
 from ..numerics.arrays import Array
+from .near_problem import near_part
 from .problem import Problem
 from .requests import InTime, Mean, Request
 from .time_cells import ORDER, cells
@@ -42,7 +43,8 @@ def averages(
         start, stop = run[0], run[-1] + duration
         edges = np.append(run, run + duration)
         if stop > 0:
-            edges = np.append(edges, cells(problem, max(start, 0.0), stop, frequency, steady))
+            near = near_part(problem, np.inf if steady else stop)
+            edges = np.append(edges, cells(near, max(start, 0.0), stop, frequency, steady))
         edges = np.unique(edges)
         spans.append(np.stack([edges[:-1], edges[1:]]))
     left, right = np.hstack(spans)
