@@ -122,7 +122,7 @@ class ModeEquations:
         self.quenched = basis.initial is not modes
         # Dark modes take part only after a quench, which may have been bright before it.
         self.size = len(modes.energies) if self.quenched else modes.bright
-        self.energies = modes.energies[: self.size] - problem.mu
+        self.energies = modes.measured_from(problem.mu)[: self.size]
         self.inverse = 1 / (poles.rates[:, None] + 1j * self.energies)
 
         biased = [lead for lead in leads if problem.biases[lead]]
@@ -169,7 +169,7 @@ class ModeEquations:
         if self.quenched:
             old, new = self.basis.initial, self.basis.modes
             overlap = new.left @ old.right
-            before = 1 / (self.poles.rates[:, None] + 1j * (old.energies - self.problem.mu))
+            before = 1 / (self.poles.rates[:, None] + 1j * old.measured_from(self.problem.mu))
             for c, channel in enumerate(self.channels[self.forced :], self.forced):
                 lead, column = channel.lead, channel.column
                 memory[:, c] = (before * old.inward[lead][:, column]) @ overlap.T

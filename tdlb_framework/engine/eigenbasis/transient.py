@@ -231,7 +231,7 @@ def memory(
     total = 0
     for basis in bases:
         modes = basis.modes if time else basis.initial
-        inverse = 1 / (poles.rates[:, None] + 1j * (modes.energies - problem.mu))
+        inverse = 1 / (poles.rates[:, None] + 1j * modes.measured_from(problem.mu))
         parts = [inverse[:, :, None] * inward for inward in modes.inward]
         for leads, period, onset in _groups(problem) if time and modes.bright else ():
             equations = ModeEquations(problem, basis, leads, poles, accuracy)
