@@ -124,7 +124,7 @@ def _seconds(excitation: Excitation, times: Array, share: float) -> float:
 
 def _kinks(bias: Signal, found: PhaseIntegral, stop: float) -> Array:
     """A jump right at a hinted time is no break to the integral, whose pieces end there."""
-    hints = bias.marks(0.0, stop, hinted=True) if bias.searched else []
+    hints = bias.marks(0.0, stop, hinted=True) if bias.searched else np.empty(0)
     return np.concatenate([found.breaks, hints, bias.spikes])
 
 

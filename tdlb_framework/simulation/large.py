@@ -6,16 +6,20 @@ from dataclasses import replace
 from itertools import islice
 
 import numpy as np
+from scipy import special
 
-from ..checks.limits import require_orbitals
-from ..checks.matrices import sparse
+from ..checks.limits import require_memory, require_orbitals
+from ..checks.matrices import diagonal, sparse
 from ..engine.device.krylov import TooManyStates
+from ..engine.driven import slow_drive
+from ..engine.problem.requests import Estimate, InTime, Request
 from ..engine.signals.signal import Signal
 from ..model.contacts import FiniteBand
 from ..model.junction import Junction, parts
 from ..model.waveform import as_signal
 from .excitation import Excitation
 from .extension import Fit, extended
+from .nambu import charges_of, is_superconducting
 from .projection import Projector, Reading, bandwidth_of, row_sum
 from .reduction import Reduction
 from .window import Window, window
@@ -26,10 +30,14 @@ _SPARSE = 0.05  # the share of nonzero entries past which a factorisation gains 
 _WORTHWHILE, _ABANDONED = 0.3, 0.5
 # States that take the engine a few minutes, for a static H and for a driven one.
 MOST_STATES, _MOST_DRIVEN = 4000, 2000
-_STEP = 10**1.5  # between the accuracies of two projections that are compared
+# Between the accuracies of two projections that are compared. With real leads, digits cost more.
+_STEP, _BANDED_STEP = 10**1.5, 10.0
 _FINEST, _FINEST_FIT = 1e-14, 1e-10
 _SLACK = 100  # a change is often this much smaller than the value at rest, which sets the error
+_WIDENING = 0.1  # the power of the accuracy that makes each fit's window a quarter wider
+_STEPS_PER_STATE = 0.5  # past this, the engine's own way of composing whole maps is as quick
 _GROWTH = 1.02  # a basis that has grown by less is no check of the one before
+_CURE = "raise tol, smooth any jump, or lower the bias, the frequency or the temperature"
 
 
 def is_large(junction: Junction) -> bool:
@@ -44,11 +52,16 @@ def projections(
     junction, most = excitation.sim.junction, _MOST_DRIVEN if excitation.driven else MOST_STATES
     size, banded = parts(junction).size, is_banded(junction)
     whole, states, given, idle = _fits(size, len(junction.leads)), 0, 0, False
+    # With holes, the charge's flow has its own operator, and a part that lasts in equilibrium.
+    charges, contacts = charges_of(junction), parts(junction).contacts.values()
+    if charges is not None and reading.operator is None and reading.kind in ("currents", "mean"):
+        mixing = any(is_superconducting(junction, each) for each in contacts)
+        reading = replace(reading, operator=diagonal(charges)) if banded or mixing else reading
     try:
-        if (needed := needed_states(excitation, reading, stop, frequency)) > (
-            _WORTHWHILE * size if whole else most
-        ):
+        needed = needed_states(excitation, reading, stop, frequency)
+        if needed > (_WORTHWHILE * size if whole else most):
             raise TooManyStates(needed)
+        require_memory(_bytes(size, needed), f"a basis of about {needed:,} states", _CURE)
         if reading.resting:
             reading.resting()  # first, since it may be refused
         for accuracy, reach in _levels(excitation, reading, stop, frequency):
@@ -70,6 +83,27 @@ def projections(
             raise ValueError(_refusal(size, error.args[0], most, reach, reading)) from None
 
 
+def in_long_steps(reduction: Reduction, request: Request, tol: float) -> Estimate | None:
+    """A driven transient in steps that follow the window of its projection, if that pays."""
+    problem, projection = reduction.problem, reduction.projection
+    if not (projection and problem.drives and isinstance(request, InTime)):
+        return None
+    if request.steady or problem.quench or problem.sources is not None or request.times[-1] <= 0:
+        return None
+    accuracy, reach = projection.accuracy, projection.window
+    # A polynomial misses J_n(ωh/2) of each frequency, which has only its weight in the window.
+    frequencies = np.maximum(reach.high - problem.mu, problem.mu - reach.low)
+    phases = np.linspace(0.01, 1, 100) * slow_drive.STAGES
+    allowed = accuracy * 10.0 ** np.arange(len(frequencies))
+    resolved = phases[special.jv(slow_drive.STAGES, phases[1:]).searchsorted(allowed)]
+    longest = float((2 * resolved / frequencies).min())
+    steps = slow_drive.count_steps(problem, request.times[-1], longest)
+    pays = steps <= _STEPS_PER_STATE * projection.states
+    if not (pays and slow_drive.is_accurate(problem, tol / 10)):
+        return None
+    return slow_drive.solve(problem, request, accuracy, longest)
+
+
 def needed_states(
     excitation: Excitation, reading: Reading, stop: float, frequency: float = 0.0
 ) -> int:
@@ -88,9 +122,10 @@ def _levels(
     """Ever finer accuracies, each with its window."""
     tol = excitation.sim.tol * (_SLACK if reading.resting and not reading.change else 1)
     first, reach = 10.0 ** math.floor(math.log10(min(tol, 1e-2)) + 1e-9), None
-    for level in range(max(3, 1 + round(math.log(first / _FINEST, _STEP)))):
-        reach = _window(excitation, stop, frequency, first / _STEP**level, level, reach)
-        yield first / _STEP**level, reach
+    step = _BANDED_STEP if is_banded(excitation.sim.junction) else _STEP
+    for level in range(max(3, 1 + round(math.log(first / _FINEST, step)))):
+        reach = _window(excitation, stop, frequency, first / step**level, level, reach)
+        yield first / step**level, reach
 
 
 def _second(
@@ -103,7 +138,7 @@ def _projector(
     excitation: Excitation, reading: Reading, stop: float, accuracy: float, reach: Window
 ) -> Projector:
     junction = excitation.sim.junction
-    fit = _fit(excitation, accuracy, stop, reach) if is_banded(junction) else None
+    fit = _fit(excitation, reading, accuracy, stop, reach) if is_banded(junction) else None
     return Projector(excitation, extended(junction, fit, excitation.turning), reading, stop)
 
 
@@ -128,9 +163,10 @@ def _window(
         drives += [_scaled(each, 2 ** (level + 1)) for each in biases]
     bandwidth = bandwidth_of(parts(sim.junction).own, excitation.fillings[0][0])
     decades = math.ceil(-math.log10(accuracy))
-    found = window(
-        biases, drives, excitation.fillings, stop or math.inf, bandwidth, decades, 2.0**level
-    )
+    fillings = excitation.fillings
+    if stop <= 0:  # nothing has moved yet
+        biases, drives, fillings = [], [], [(fillings[0][0], 1e4 * decades / bandwidth)]
+    found = window(biases, drives, fillings, stop or math.inf, bandwidth, decades, 2.0**level)
     low, high = found.low - frequency, found.high + frequency
     if coarser:
         wider = coarser.widened(1.1)
@@ -142,15 +178,26 @@ def _scaled(signal: Signal, factor: float) -> Signal:
     return replace(signal, values=lambda times: factor * signal.values(times))
 
 
-def _fit(excitation: Excitation, accuracy: float, stop: float, reach: Window) -> Fit:
-    """Its window is in the frame of any lead. All is rounded, so that a sweep shares its fits."""
+def _fit(
+    excitation: Excitation, reading: Reading, accuracy: float, stop: float, reach: Window
+) -> Fit:
+    """Its window is in the frame of any lead. All is rounded, so that a sweep shares its fits.
+
+    A lead's deep levels are polarised by its bias. That adds nothing to a mean current, and to
+    others only as the bias changes, which ever wider windows bring out. Densities feel it in full.
+    """
+    duration = 2.0 ** math.ceil(math.log2(stop)) if 0 < stop < math.inf else stop
+    fit = Fit(max(accuracy, _FINEST_FIT), duration, tuple(sorted(set(excitation.fillings))))
+    if reading.kind not in ("currents", "mean") or reading.operator is not None:
+        return fit
     ranges = [each.survey(stop) for each in excitation.biases if each and stop > 0]
     mu, shift = excitation.fillings[0][0], np.abs(ranges).max(initial=0)
-    sides = np.array([mu - reach.low[-1], reach.high[-1] - mu]) + shift
+    middle = len(reach.low) // 2  # a fit fails only slowly outside its window
+    sides = np.array([mu - reach.low[middle], reach.high[middle] - mu]) + shift
+    if reading.kind == "currents":
+        sides *= max(1.0, (excitation.sim.tol / accuracy) ** _WIDENING)
     below, above = (2 ** (np.ceil(2 * np.log2(sides)) / 2)).tolist()
-    duration = 2.0 ** math.ceil(math.log2(stop)) if 0 < stop < math.inf else stop
-    fillings = tuple(sorted(set(excitation.fillings)))
-    return Fit(max(accuracy, _FINEST_FIT), duration, fillings, (mu - below, mu + above))
+    return replace(fit, window=(mu - below, mu + above))
 
 
 def _fits(size: int, leads: int) -> bool:
@@ -161,9 +208,13 @@ def _fits(size: int, leads: int) -> bool:
     return True
 
 
+def _bytes(size: int, states: int) -> int:
+    """Of a basis, and of the engine's matrices."""
+    return 16 * states * (size + 14 * states)
+
+
 def _refusal(size: int, needed: int, most: int, reach: Window, reading: Reading) -> str:
-    memory = 16 * needed * (size + 14 * needed) / 2**30
-    cure = "raise tol, smooth any jump, or lower the bias, the frequency or the temperature"
+    memory, cure = _bytes(size, needed) / 2**30, _CURE
     if reading.kind == "densities":
         cure += "; densities also need states for each orbital at which a drive or a quench varies"
     return (

@@ -80,9 +80,9 @@ def _summed(excitation: Excitation, rows: Array, columns: Array, weights: Matrix
 
 def carried(matrix: Matrix, basis: Array) -> Array:
     """Q† M Q for a Hermitian M, from the orbitals on which it acts and a few states at a time."""
-    matrix = sparse(matrix)
-    matrix = matrix if matrix.data.imag.any() else matrix.real
-    if len(used := np.unique(entries(matrix)[0])) < len(basis) / 2:
+    rows, _, values = entries(matrix)
+    matrix = matrix if values.imag.any() else matrix.real
+    if len(used := np.unique(rows)) < len(basis) / 2:
         matrix, basis = matrix[used][:, used], basis[used]
     bands = blocks(basis.shape[1], len(basis), 2**24)
     result = np.hstack([real_times(basis.T, (matrix @ basis[:, p]).conj()) for p in bands])

@@ -32,10 +32,12 @@ from .window import Window
 
 _ENERGIES = 20  # samples of the window in one draw
 _SEA_RATIO = 4.0  # between the heights of the samples above μ
+_SEA_WEIGHT = 60.0  # against the window's, as measured on the currents of real leads
+_UNSEEN = 0.04  # times the accuracy: about the weight of the window's edge, over 2π
 _ROOM = 1.5  # by which a basis is made wider than asked, once it is plain that a sweep is on
-_KEPT = 2  # bases of one model
+_KEPT = 3  # bases of one model
 # The residual that gives a relative error 1: in a flow, which goes as its square, and in a density.
-_FLOW_RESIDUAL, _DENSITY_RESIDUAL = 10.0, 30.0
+_FLOW_RESIDUAL, _DENSITY_RESIDUAL = 10.0, 12.0
 # The states that each channel and each source in the sea take, beyond the window's levels.
 _PER_CHANNEL, _PER_SOURCE = 12, 4
 
@@ -62,11 +64,16 @@ class Reading:
 
 @dataclass(frozen=True, eq=False)
 class Projection:
-    """The first `states` of a basis, with the demands that they meet."""
+    """The first `states` of a basis, with the demands that they meet.
+
+    `unseen` is the share of a flow's natural scale that may pass outside the window, which matters
+    where little passes inside it, as below a barrier.
+    """
 
     space: Subspace
     states: int
     accuracy: float
+    unseen: float
     window: Window
     ranges: Array
     memo: dict[Any, Any]
@@ -89,18 +96,13 @@ class Projector:
         excitation: Excitation,
         model: Extended,
         reading: Reading,
-        stop: float,
+        stop: float
     ) -> None:
         acting = self.acting = Perturbation(excitation, model, stop)
         self.model, self._reading, self._fillings = model, reading, excitation.fillings
-        self._junction, self._extra = (
-            excitation.sim.junction,
-            model.size - parts(excitation.sim.junction).size,
-        )
-        self._overlap, self._bandwidth = (
-            overlap_of(self._junction, model),
-            bandwidth_of(model.hamiltonian, self._fillings[0][0]),
-        )
+        junction = self._junction = excitation.sim.junction
+        self._extra, self._overlap = model.size - parts(junction).size, overlap_of(junction, model)
+        self._bandwidth = bandwidth_of(model.hamiltonian, self._fillings[0][0])
         # Rounded up, so that runs of like length share a basis.
         self._stop = 2.0 ** math.ceil(math.log2(stop)) if 0 < stop < math.inf else stop or math.inf
         own = [(sparse(m), _range(as_signal(f, label), stop)) for m, f, label in acting.drives]
@@ -116,15 +118,14 @@ class Projector:
         """Roughly how many states the window takes."""
         low, high = window.low[-1], window.high[-1]
         model, channels = self.model, self._waves.shape[1]
-        if model.memo.get("levels", ())[:2] != (low, high):
-            model.memo["levels"] = (
-                low,
-                high,
-                levels_between(sparse(model.hamiltonian), self._overlap, low, high),
-            )
-        levels = model.memo["levels"][2]
+        # The levels are counted in a rounded window, which the points of a sweep share.
+        width = 2.0 ** math.ceil(math.log2(high - low))
+        start, counts = width / 4 * round(2 * (low + high - width) / width), model.memo.setdefault("levels", {})
+        if (start, width) not in counts:
+            counts[start, width] = levels_between(sparse(model.hamiltonian), self._overlap, start, start + width)
+        levels = min(model.size, counts[start, width] * (high - low) / width)
         # A run of length T tells only so many waves apart in each channel.
-        waves = min(levels, channels * (high - low) * self._stop / np.pi)
+        waves = min(levels, max(channels, 1) * (high - low) * self._stop / np.pi)
         inside = slice(model.size - self._extra)
         sources = sum(np.count_nonzero(np.diff(each[inside].indptr)) for each, _ in self._sea)
         scattered = 2 if self._own else 1
@@ -146,35 +147,28 @@ class Projector:
                 ranges = ranges + (_ROOM - 1) * np.abs(ranges) * [-1, 1]
             with progress.task("basis"):
                 grow(space, partial(self._samples, accuracy, window, ranges), limit)
+            if not space.size:  # no lead is open, but the engine needs a state
+                space.add(np.eye(self.model.size, 1, dtype=complex))
             memo = stages[-1].memo if stages and stages[-1].states == space.size else {}
-            stages.append(Projection(space, space.size, accuracy, window, ranges, memo))
+            unseen = _UNSEEN * accuracy * (self._reading.kind in ("currents", "mean"))
+            stages.append(Projection(space, space.size, accuracy, unseen, window, ranges, memo))
             return stages[-1]
 
     def _series(self) -> tuple[Subspace, list[Projection], threading.Lock]:
         model, operator = self.model, self._reading.operator
         matrices = [*self._terms, *(each for each, _ in self._sea)]
-        linear = self._reading.kind == "densities"
-        key = (
-            linear,
-            operator is None,
-            tuple(self._fillings),
-            self._stop,
-            len(self._terms),
-            *map(digest, matrices),
-        )
+        kind = "currents" if self._reading.kind == "mean" else self._reading.kind
+        run = kind, operator is None, tuple(self._fillings), self._stop, len(self._terms)
+        key = run, *map(digest, matrices)
         kept = model.memo.setdefault("projections", {})
         if (found := kept.get(key)) is None:
             space = Subspace(
                 [model.hamiltonian, *self._terms], coupling_of(model), self._overlap, self._extra
             )
             if operator is not None:  # its flow has Γ O and Δ O, with no projection in between
-                contacts = np.unique(np.concatenate([each.orbitals for each in model.terminals]))
-                units = diagonal(np.ones(model.size))[
-                    :, contacts[contacts < model.size - self._extra]
-                ].toarray()
-                space.add(
-                    units if self._overlap is None else factorised(self._overlap + 0j)(units + 0j)
-                )
+                touched = np.unique(np.concatenate([each.orbitals for each in model.terminals]))
+                units = diagonal(np.ones(model.size, complex))[:, touched].toarray()
+                space.add(units if self._overlap is None else factorised(self._overlap)(units))
             found = kept.setdefault(key, (space, [], threading.Lock()))
             for stale in list(kept)[:-_KEPT]:
                 kept.pop(stale, None)
@@ -238,6 +232,8 @@ class Projector:
                 samples.append(
                     sample(energy, self._waves, weight, spread=spread, absorbed=absorbed)
                 )
+            if self._reading.kind == "densities":  # a term also excites levels that no lead meets
+                samples += [sample(energy, each, weight, spread=spread) for each, _ in self._sea]
         for mu, beta in set(self._fillings):
             # The initial state is sharper than the run resolves.
             for each in _heights(max(np.pi / beta, accuracy * rate), rate, random):
@@ -245,7 +241,7 @@ class Projector:
             for sources, changes in self._sea:
                 bottom = max(np.pi / beta, rate if changes else accuracy * core)
                 for each in _heights(bottom, _SEA_RATIO * self._bandwidth, random):
-                    weight = min(each / core, core / each if changes else 1.0)
+                    weight = _SEA_WEIGHT * min(each / core, core / each if changes else 1.0)
                     samples += [sample(mu + 1j * side * each, sources, weight) for side in (1, -1)]
         return samples
 

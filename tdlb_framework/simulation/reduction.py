@@ -52,7 +52,7 @@ class Reduction:
     ) -> None:
         """On a `projection`, densities are their change, plus the values that `resting` gives."""
         self._excitation, self._model, self._turning = excitation, model, acting.turning
-        self._projection, self._resting = projection, resting
+        self.projection, self._resting = projection, resting
         sim = self._sim = excitation.sim
         self.basis: Array | None
         if projection:
@@ -87,10 +87,6 @@ class Reduction:
             ]
             self.problem.reservoirs = [*reservoirs, *[None] * len(self._turning)]
 
-    @property
-    def projected(self) -> bool:
-        return self._projection is not None
-
     def currents(self, operator: Matrix | None, mean: bool = False) -> Carried:
         """The flow of an operator from each of the user's leads; by default that of the charge."""
         terminals, junction = self._model.terminals, self._sim.junction
@@ -123,7 +119,7 @@ class Reduction:
     def expectations(self, matrices: Sequence[Matrix]) -> Carried:
         junction = self._sim.junction
         quantity = Expectations([self._carried(in_basis(junction, m)) for m in matrices])
-        if not self.projected:
+        if not self.projection:
             return quantity, _unchanged
         offset = self._at_rest() - quantity.of(self._equilibrium[None])[0]
         return quantity, lambda values, _: values + offset
@@ -136,7 +132,7 @@ class Reduction:
         left = right = self.basis
         if mulliken and overlap is not None:
             right = overlap @ right[: overlap.shape[0]]
-        base, offset = (self._equilibrium, self._at_rest()) if self.projected else (0, 0)
+        base, offset = (self._equilibrium, self._at_rest()) if self.projection else (0, 0)
         if len(rows) <= _FEW_ELEMENTS:  # each is the expectation of a matrix of rank 1
             outer = right[columns, :, None].conj() * left[rows, None] + 0j
             halves = [*(outer + dagger(outer)) / 2, *(outer - dagger(outer)) / 2j]
@@ -150,7 +146,7 @@ class Reduction:
             return Expectations(
                 [halves[index] for index in used]
             ), lambda values, _: values @ joined + offset
-        lift = lifted(left, right, rows, columns, 1e-4 * self._sim.tol if self.projected else 0)
+        lift = lifted(left, right, rows, columns, 1e-4 * self._sim.tol if self.projection else 0)
         everything = Elements(*np.indices((states, states)).reshape(2, -1))
         return (
             everything,
@@ -226,7 +222,7 @@ class Reduction:
 
     def _device(self) -> Device:
         """The device before t = 0. Simulations of one junction share it, and so its modes."""
-        model, projection = self._model, self._projection
+        model, projection = self._model, self.projection
         memo = (projection or model).memo
         if "device" not in memo:
             couplings = []

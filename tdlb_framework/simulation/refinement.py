@@ -17,7 +17,7 @@ from . import accuracy, impulse
 from .excitation import Excitation, doubt
 from .expansion import expansion
 from .extension import Extended, Fit, extended
-from .large import is_banded, is_large, projections
+from .large import in_long_steps, is_banded, is_large, projections
 from .perturbation import Perturbation
 from .projection import Reading
 from .reduction import Reduction
@@ -82,9 +82,11 @@ class Refinement:
         """The first estimate that is known to meet `tol`, or the last; and the signals it used."""
         sim, coarser, error = self._sim, None, 0.0
         for reduction in reductions:
-            if coarser and reduction.error >= coarser[0] and not reduction.projected:
+            if coarser and reduction.error >= coarser[0] and not reduction.projection:
                 continue  # nothing finer was found
-            estimate = self._converged(reduction.problem, ask(reduction))
+            request = ask(reduction)
+            estimate = in_long_steps(reduction, request, sim.tol) if sim.fermi == "auto" else None
+            estimate = estimate or self._converged(reduction.problem, request)
             if finish:
                 estimate.values = finish(reduction, estimate.values)
             error, signals = reduction.error * estimate.scale, reduction.problem.signals
@@ -95,11 +97,13 @@ class Refinement:
                 # How a projection's error falls is not known, so the coarser one must meet tol.
                 gain = 1.0 if coarser[2] else _SAFETY * reduction.error / coarser[0]
                 error = change * min(1.0, gain)
+                if reduction.projection:
+                    error = max(error, reduction.projection.unseen * estimate.scale)
                 if change + np.abs(estimate.values).max(initial=0) <= _FLOOR * estimate.scale:
                     error = 0.0
                 if error <= max(accuracy.allowed_error(estimate, sim.tol), estimate.rounding):
                     break
-            coarser = reduction.error, estimate.values, reduction.projected
+            coarser = reduction.error, estimate.values, reduction.projection
         if error:
             estimate = replace(estimate, truncation=max(estimate.truncation, error))
         return estimate, signals

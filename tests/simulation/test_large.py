@@ -1,10 +1,13 @@
 """Projections of large devices, tried on small ones against the whole device."""
 
+import kwant
 import numpy as np
 import pytest
-from scipy import sparse
+from scipy import integrate, sparse
+from scripts import run
 
 import tdlb_framework as tdlb
+from tdlb_framework.engine.device import fermi_sea, krylov, resolvent
 from tdlb_framework.simulation import impulse, large, refinement
 
 PULSE = tdlb.waveform("gaussian", amplitude=0.03, center=90, width=15)
@@ -12,7 +15,7 @@ TIMES = np.linspace(0, 240, 13)
 MU = 0.7
 
 
-def wire(length=40, width=6, disorder=0.4, flux=0.0, exact=False, **options):
+def wire(length=25, width=6, disorder=0.4, flux=0.0, exact=False, **options):
     """A strip of a square lattice, whose disorder mixes its channels."""
 
     def hopping(count):
@@ -25,7 +28,7 @@ def wire(length=40, width=6, disorder=0.4, flux=0.0, exact=False, **options):
     leads = {}
     for name, first in (("L", 0), ("R", (length - 1) * width)):
         contact = np.eye(width, length * width, first)
-        modes = np.linalg.eigh(across)[1][:, :2].T @ contact
+        modes = sparse.csr_array(np.linalg.eigh(across)[1][:, :2].T @ contact)
         leads[name] = modes.T @ modes
         if exact:
             leads[name] = tdlb.lead(
@@ -43,16 +46,17 @@ def on_orbitals(size, orbitals, values=1.0):
 @pytest.fixture
 def states(monkeypatch):
     """Sends any device down the reduced path, and lists the sizes that the engine is given."""
-    sizes, converged = [], refinement.Refinement._converged
+    sizes, tried = [], refinement.in_long_steps
 
-    def counted(self, problem, request):
-        sizes.append(len(problem.device.hamiltonian))
-        return converged(self, problem, request)
+    def counted(reduction, *others):
+        sizes.append(len(reduction.problem.device.hamiltonian))
+        return tried(reduction, *others)
 
-    monkeypatch.setattr(refinement.Refinement, "_converged", counted)
+    monkeypatch.setattr(refinement, "in_long_steps", counted)
     for name, value in {"SMALLEST": 0, "_SPARSE": 2, "_WORTHWHILE": 50, "_ABANDONED": 50}.items():
         monkeypatch.setattr(large, name, value)
     monkeypatch.setattr(impulse, "_DIAGONALISATION", 0)
+    monkeypatch.setattr(large, "_STEPS_PER_STATE", 5)
     return sizes
 
 
@@ -70,7 +74,6 @@ def agrees(states, monkeypatch):
         with monkeypatch.context() as patch:
             patch.setattr(large, "SMALLEST", np.inf)
             whole = measured(tol / 10)
-        print(name, sizes, np.abs(reduced - whole).max() / np.abs(whole).max())
         assert np.abs(reduced - whole).max() < tol * np.abs(whole).max()
         return max(sizes, default=0)
 
@@ -79,26 +82,26 @@ def agrees(states, monkeypatch):
 
 @pytest.mark.parametrize("flux", [0.0, 0.1])
 def test_a_pulse_needs_a_share_of_the_states(agrees, flux):
-    junction = wire(60, flux=flux)
-    assert agrees(junction, {"L": PULSE}, "current", TIMES) < 200
-    assert agrees(junction, {"L": PULSE}, "charge", TIMES) < 200
+    junction = wire(flux=flux)
+    assert agrees(junction, {"L": PULSE}, "current", TIMES) < 60
+    assert agrees(junction, {"L": PULSE}, "charge", TIMES) < 60
 
 
 @pytest.mark.parametrize("change", [True, False])
 @pytest.mark.parametrize("name", ["density", "bond_current"])
 def test_maps_are_those_of_the_whole_device(agrees, name, change):
-    assert agrees(wire(flux=0.1), {"L": PULSE}, name, TIMES[::3], {"change": change}, 1e-5) < 200
+    assert agrees(wire(flux=0.1), {"L": PULSE}, name, TIMES[::3], {"change": change}, 1e-5) < 60
 
 
 @pytest.mark.parametrize("name", ["density", "density_matrix"])
 def test_chosen_orbitals_have_their_fermi_sea(agrees, name):
-    agrees(wire(flux=0.1), {"L": PULSE}, name, TIMES, {"orbitals": [3, 100, 230]}, beta=np.inf)
+    agrees(wire(flux=0.1), {"L": PULSE}, name, TIMES, {"orbitals": [3, 100, 130]}, beta=np.inf)
 
 
 @pytest.mark.parametrize("name", ["dc_current", "noise", "pump_current"])
 def test_long_time_limits_are_those_of_the_whole_device(agrees, name):
     bias = {"L": 0.02 + tdlb.waveform("harmonic", amplitude=0.02, omega=0.015)}
-    assert agrees(wire(), bias, name) < 160
+    assert agrees(wire(), bias, name) < 40
 
 
 def test_a_gate_and_a_jump(agrees):
@@ -121,7 +124,7 @@ def test_the_impulse_response_gives_the_currents_after_jumps(agrees, monkeypatch
 
 
 def test_a_quench(agrees):
-    barrier = on_orbitals(240, np.arange(120, 126), 0.2)
+    barrier = on_orbitals(150, np.arange(72, 78), 0.2)
     agrees(wire(), {"L": 0.03}, "dc_current", quench=barrier)
     agrees(wire(), {}, "current", TIMES / 6, quench=barrier, tol=1e-3)
     agrees(wire(), {}, "density", TIMES[::4] / 20, {"change": True}, quench=barrier, tol=1e-3)
@@ -146,25 +149,114 @@ def test_a_local_drive(agrees, name, options):
 
 
 def test_the_flow_of_an_operator_that_the_contacts_turn(agrees):
-    operator = on_orbitals(240, np.arange(240), np.arange(240) % 6 - 2.0)
+    operator = on_orbitals(150, np.arange(150), np.arange(150) % 6 - 2.0)
     agrees(wire(flux=0.1), {"L": PULSE}, "current", TIMES, {"operator": operator}, 1e-5)
 
 
 @pytest.mark.parametrize("name", ["current", "density", "charge"])
 def test_overlapping_orbitals(agrees, name):
-    overlap = sparse.eye_array(240) + 0.1 * (
-        sparse.eye_array(240, k=6) + sparse.eye_array(240, k=-6)
+    overlap = sparse.eye_array(150) + 0.1 * (
+        sparse.eye_array(150, k=6) + sparse.eye_array(150, k=-6)
     )
     agrees(wire(overlap=overlap.tocsr()), {"L": PULSE}, name, TIMES[::3], tol=1e-5)
 
 
 def test_real_leads_in_the_long_run(agrees):
-    junction = wire(40, 3, exact=True)
-    agrees(junction, {"L": 0.05}, "dc_current", tol=1e-5, mu=1.0)
-    agrees(junction, {"L": 0.05}, "noise", tol=1e-5, mu=1.0)
+    junction = wire(20, 2, exact=True)
+    agrees(junction, {"L": 0.05}, "dc_current", tol=1e-5, mu=1.5)
+    agrees(junction, {"L": 0.05}, "noise", tol=1e-5, mu=1.5)
 
 
 @pytest.mark.parametrize("name", ["current", "charge"])
 def test_real_leads_under_a_pulse(agrees, name):
     pulse = tdlb.waveform("gaussian", amplitude=0.05, center=30, width=6)
-    agrees(wire(20, 2, exact=True), {"L": pulse}, name, TIMES / 4, tol=1e-4, mu=1.5)
+    agrees(wire(20, 1, exact=True), {"L": pulse}, name, TIMES / 4, tol=1e-4, mu=2.5)
+
+
+def test_a_sweep_over_biases_shares_its_bases(states, monkeypatch):
+    junction, factorisations, factorised = wire(), [], krylov.factorised
+    monkeypatch.setattr(krylov, "factorised", lambda m: factorisations.append(1) or factorised(m))
+    for voltage in np.linspace(0.02, 0.04, 20):
+        tdlb.Simulation(junction, {"L": voltage}, beta=200, mu=MU).measure("dc_current")
+    assert len(set(states)) <= 5
+    assert len(factorisations) < 20
+
+
+def test_a_separable_wire_has_the_currents_of_its_chains(states):
+    """The reference wires are built so: each open transverse mode is a chain between two leads."""
+    length, width, profile = 40, 6, 0.05 * np.sin(np.arange(40) ** 2)
+    lattice, system = kwant.lattice.square(norbs=1), kwant.Builder()
+    lead = kwant.Builder(kwant.TranslationalSymmetry((-1, 0)))
+    for x, y in np.ndindex(length, width):
+        system[lattice(x, y)], lead[lattice(0, y)] = 4 + profile[x], 4
+    system[lattice.neighbors()] = lead[lattice.neighbors()] = -1
+    system.attach_lead(lead)
+    system.attach_lead(lead.reversed())
+    pulse = tdlb.waveform("gaussian", amplitude=0.005, center=300, width=50)
+
+    def current(junction):
+        return tdlb.Simulation(junction, {"L": pulse}, beta=1000, mu=1.1).measure(
+            "current", 3 * TIMES
+        )
+
+    reduced, expected = current(tdlb.from_kwant(system, energy=1.1)), 0
+    assert max(states) < 60
+    large.SMALLEST, ends = np.inf, np.eye(length)[[0, -1], :, None] * np.eye(length)
+    for level in 4 - 2 * np.cos(np.pi * np.array([1, 2]) / (width + 1)):
+        sigma = -np.exp(1j * np.arccos((level - 1.1) / 2))
+        h = np.diag(level + profile) - np.eye(length, k=1) - np.eye(length, k=-1)
+        gamma = dict(zip("LR", -2 * sigma.imag * ends, strict=True))
+        expected = expected + current(tdlb.Junction(h + sigma.real * ends.sum(axis=0), gamma))
+    assert abs(reduced - expected).max() < 1e-6 * abs(expected).max()
+
+
+def test_what_cannot_be_done_is_refused_before_any_basis_is_built(monkeypatch):
+    monkeypatch.setattr(krylov, "_mend", None)
+    junction = wire(4000, 6)
+    with pytest.raises(ValueError, match=r"about [\d,]+ of the device's 24,000 states.*raise tol"):
+        tdlb.Simulation(junction, {"L": 0.1}, beta=100, mu=MU).measure(
+            "density", [4000], change=True
+        )
+    monkeypatch.setattr(fermi_sea, "_LONGEST", 0.1)
+    with pytest.raises(ValueError, match=r"minutes.*change=True"):
+        tdlb.Simulation(junction, {"L": PULSE}, beta=100, mu=MU).measure("density", [100])
+
+
+@pytest.mark.parametrize("energy", [0.3 + 0.01j, 1e-14j, 0.0])
+def test_a_factorisation_pivots_where_it_must(energy):
+    h = sparse.eye_array(1200, k=1) + sparse.eye_array(1200, k=-1)
+    matrix, given = (energy + 0j) * sparse.eye_array(1200) - h, np.ones((1200, 2), complex)
+    assert np.abs(matrix @ resolvent.factorised(matrix)(given) - given).max() < 1e-11
+
+
+def test_the_leviton_of_the_gallery_carries_the_area_of_its_pulse_along_one_edge():
+    edge = run("gallery/leviton")
+    frame, height = 24, edge.junction.positions[:, 1]
+    entered = integrate.quad(edge.voltage, 0, edge.times[frame], limit=200)[0] / (2 * np.pi)
+    assert edge.added[frame].sum() == pytest.approx(entered, rel=0.02)
+    halves = [
+        abs(edge.added[frame, side].sum())
+        for side in (height < edge.width / 2, height > edge.width / 2)
+    ]
+    assert min(halves) < 0.02 * max(halves)
+
+
+def test_a_current_over_a_barrier_is_not_missed_outside_the_window(agrees):
+    barrier = on_orbitals(40, np.arange(10, 30), 0.95)
+    agrees(wire(40, 1, 0.0), {"L": 0.01}, "dc_current", tol=1e-3, quench=barrier, mu=2.6, beta=40)
+
+
+def test_equilibrium_needs_no_window(agrees):
+    assert agrees(wire(), {"L": 3.0}, "density", [0.0], beta=2) < 20
+
+
+def test_andreev_reflection_at_a_real_superconductor(agrees):
+    z, x, size = np.diag([1.0, -1]), np.eye(2)[::-1], 60
+    h = np.kron(0.3 * np.diag(np.sin(np.arange(30) ** 2)) - np.eye(30, k=1) - np.eye(30, k=-1), z)
+    contact = -z @ np.eye(2, size, size - 2)
+    leads = {
+        "N": np.diag(1.5 * (np.arange(size) < 2)),
+        "S": tdlb.lead("periodic", cell=0.2 * x, hopping=-z, contact=contact),
+    }
+    junction = tdlb.Junction(h, leads, charges=[1, -1] * 30)
+    agrees(junction, {"N": 0.05}, "dc_current", tol=1e-4, mu=0)

@@ -19,6 +19,7 @@ from .subspace import Subspace
 
 _WIDEST = 48  # sources that are tried at once; more are mixed at random
 _SOLVES = 24  # columns that cost as much to solve as the factorisation did
+_BLOCK = 6
 _MARGIN = 4  # a sample that fails is mended this far below its bound, so that its neighbours pass
 
 
@@ -61,7 +62,7 @@ def grow(space: Subspace, draw: Callable[[np.random.Generator], list[Sample]], l
             trial = _Trial(space, samples[index], random)
             if trial.excess <= 1:
                 continue
-            if queue and trial.excess < -queue[0][0] / 2:  # the states added since have helped
+            if queue and trial.excess < -queue[0][0] / 5:  # the states added since have helped
                 heapq.heappush(queue, (-trial.excess, index))
                 continue
             progress.report(max(0.0, 1 - math.log(trial.excess) / start))
@@ -86,10 +87,16 @@ def _mend(space: Subspace, trial: "_Trial", random: np.random.Generator) -> None
     sample, solved = trial.sample, 0
     green = factorised(space.operator(sample.energy, sample.strengths))
     for offset in _offsets():
-        residual = trial.residual()
-        if not residual.size or not space.add(green(residual)):
+        if not (residual := trial.residual()).size:
             return
-        solved += residual.shape[1]
+        # A pass over the basis costs the same for a few columns as for one, so a thin residual
+        # also brings its next derivatives in z, each of which gains about a factor 3.
+        waves = [green(residual)]
+        while len(waves) < min(_BLOCK / residual.shape[1], math.log(trial.excess, 3)):
+            waves.append(green(space.matrices[0] @ waves[-1]))
+        if not space.add(np.hstack(waves)):
+            return
+        solved += len(waves) * residual.shape[1]
         if solved >= _SOLVES and not trial.mixed:
             return
         trial = _Trial(
