@@ -109,9 +109,8 @@ def real_leads():
     moved = -np.trapezoid(result[:, 1], TIMES) / np.trapezoid(PULSE(TIMES), TIMES) * np.pi
     if early > 1e-4:
         raise SystemExit(f"wrong answer: a current of {early:.1e} outruns the electrons")
-    print(
-        f"| 20,000 sites, disorder, real leads, tol 1e-4 | {cost} | | charge {checked(moved, through, 0.25)} |"
-    )
+    error = checked(moved, through, 0.25)
+    print(f"| 20,000 sites, disorder, real leads, tol 1e-4 | {cost} | | charge {error} |")
 
 
 def transmission():
@@ -133,7 +132,7 @@ def agreement():
     with mock.patch.object(large, "SMALLEST", np.inf):
         seconds, whole = timed(lambda: current(system, times=TIMES[:100], tol=1e-7), 1)
     print(
-        f"| 3,000 disordered sites; whole in {seconds:.0f} s | {cost} | | {checked(result, whole)} |"
+        f"| 3,000 with disorder; whole in {seconds:.0f} s | {cost} | | {checked(result, whole)} |"
     )
 
 

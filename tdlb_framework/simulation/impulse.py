@@ -38,7 +38,7 @@ def is_cheaper(excitation: Excitation, reading: Reading, stop: float) -> bool:
         each is None
         for each in (reading.operator, sim.quench, inside.overlap, sim.junction.charges)
     )
-    single = len(set(excitation.fillings)) == 1
+    single = excitation.distinct_fillings == ((sim.mu, sim.beta),)
     if (
         reading.times is None
         or not (plain and single and stop > 0)

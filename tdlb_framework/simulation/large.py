@@ -52,6 +52,8 @@ def projections(
     junction, most = excitation.sim.junction, _MOST_DRIVEN if excitation.driven else MOST_STATES
     size, banded = parts(junction).size, is_banded(junction)
     whole, states, given, idle = _fits(size, len(junction.leads)), 0, 0, False
+    if reading.kind == "currents" and stop == math.inf and not frequency and excitation.period == 0:
+        reading = replace(reading, kind="mean")
     # With holes, the charge's flow has its own operator, and a part that lasts in equilibrium.
     charges, contacts = charges_of(junction), parts(junction).contacts.values()
     if charges is not None and reading.operator is None and reading.kind in ("currents", "mean"):
@@ -59,6 +61,8 @@ def projections(
         reading = replace(reading, operator=diagonal(charges)) if banded or mixing else reading
     try:
         needed = needed_states(excitation, reading, stop, frequency)
+        if reading.resting and not reading.change and len(excitation.distinct_fillings) > 1:
+            needed = size  # between two fillings, a level counts in full however narrow it is
         if needed > (_WORTHWHILE * size if whole else most):
             raise TooManyStates(needed)
         require_memory(_bytes(size, needed), f"a basis of about {needed:,} states", _CURE)
@@ -88,7 +92,7 @@ def in_long_steps(reduction: Reduction, request: Request, tol: float) -> Estimat
     problem, projection = reduction.problem, reduction.projection
     if not (projection and problem.drives and isinstance(request, InTime)):
         return None
-    if request.steady or problem.quench or problem.sources is not None or request.times[-1] <= 0:
+    if request.steady or problem.quench or problem.reservoirs or request.times[-1] <= 0:
         return None
     accuracy, reach = projection.accuracy, projection.window
     # A polynomial misses J_n(ωh/2) of each frequency, which has only its weight in the window.
@@ -163,8 +167,8 @@ def _window(
         drives += [_scaled(each, 2 ** (level + 1)) for each in biases]
     bandwidth = bandwidth_of(parts(sim.junction).own, excitation.fillings[0][0])
     decades = math.ceil(-math.log10(accuracy))
-    fillings = excitation.fillings
-    if stop <= 0:  # nothing has moved yet
+    fillings = list(excitation.distinct_fillings)
+    if stop <= 0 and len(fillings) == 1:  # nothing has moved yet
         biases, drives, fillings = [], [], [(fillings[0][0], 1e4 * decades / bandwidth)]
     found = window(biases, drives, fillings, stop or math.inf, bandwidth, decades, 2.0**level)
     low, high = found.low - frequency, found.high + frequency
@@ -187,7 +191,7 @@ def _fit(
     others only as the bias changes, which ever wider windows bring out. Densities feel it in full.
     """
     duration = 2.0 ** math.ceil(math.log2(stop)) if 0 < stop < math.inf else stop
-    fit = Fit(max(accuracy, _FINEST_FIT), duration, tuple(sorted(set(excitation.fillings))))
+    fit = Fit(max(accuracy, _FINEST_FIT), duration, excitation.distinct_fillings)
     if reading.kind not in ("currents", "mean") or reading.operator is not None:
         return fit
     ranges = [each.survey(stop) for each in excitation.biases if each and stop > 0]
@@ -217,6 +221,8 @@ def _refusal(size: int, needed: int, most: int, reach: Window, reading: Reading)
     memory, cure = _bytes(size, needed) / 2**30, _CURE
     if reading.kind == "densities":
         cure += "; densities also need states for each orbital at which a drive or a quench varies"
+    if reading.resting and not reading.change and needed == size:
+        cure = "give the leads one beta and mu, or ask for the change alone with change=True"
     return (
         f"the run reaches energies from {reach.low[-1]:.3g} to {reach.high[-1]:.3g}, which takes "
         f"about {needed:,} of the device's {size:,} states and {memory:,.1f} GiB; "

@@ -92,19 +92,17 @@ class Projector:
     """What one run asks of a basis of one model. The bases are kept with the model."""
 
     def __init__(
-        self,
-        excitation: Excitation,
-        model: Extended,
-        reading: Reading,
-        stop: float
+        self, excitation: Excitation, model: Extended, reading: Reading, stop: float
     ) -> None:
         acting = self.acting = Perturbation(excitation, model, stop)
-        self.model, self._reading, self._fillings = model, reading, excitation.fillings
+        self.model, self._reading, self._fillings = model, reading, excitation.distinct_fillings
         junction = self._junction = excitation.sim.junction
         self._extra, self._overlap = model.size - parts(junction).size, overlap_of(junction, model)
         self._bandwidth = bandwidth_of(model.hamiltonian, self._fillings[0][0])
         # Rounded up, so that runs of like length share a basis.
         self._stop = 2.0 ** math.ceil(math.log2(stop)) if 0 < stop < math.inf else stop or math.inf
+        if len(self._fillings) > 1:  # a current has been flowing for ever
+            self._stop = math.inf
         own = [(sparse(m), _range(as_signal(f, label), stop)) for m, f, label in acting.drives]
         if acting.quench is not None:
             own.append((sparse(acting.quench), (float(stop == math.inf), 1.0)))
@@ -120,9 +118,14 @@ class Projector:
         model, channels = self.model, self._waves.shape[1]
         # The levels are counted in a rounded window, which the points of a sweep share.
         width = 2.0 ** math.ceil(math.log2(high - low))
-        start, counts = width / 4 * round(2 * (low + high - width) / width), model.memo.setdefault("levels", {})
+        start, counts = (
+            width / 4 * round(2 * (low + high - width) / width),
+            model.memo.setdefault("levels", {}),
+        )
         if (start, width) not in counts:
-            counts[start, width] = levels_between(sparse(model.hamiltonian), self._overlap, start, start + width)
+            counts[start, width] = levels_between(
+                sparse(model.hamiltonian), self._overlap, start, start + width
+            )
         levels = min(model.size, counts[start, width] * (high - low) / width)
         # A run of length T tells only so many waves apart in each channel.
         waves = min(levels, max(channels, 1) * (high - low) * self._stop / np.pi)
@@ -158,7 +161,7 @@ class Projector:
         model, operator = self.model, self._reading.operator
         matrices = [*self._terms, *(each for each, _ in self._sea)]
         kind = "currents" if self._reading.kind == "mean" else self._reading.kind
-        run = kind, operator is None, tuple(self._fillings), self._stop, len(self._terms)
+        run = kind, operator is None, self._fillings, self._stop, len(self._terms)
         key = run, *map(digest, matrices)
         kept = model.memo.setdefault("projections", {})
         if (found := kept.get(key)) is None:
@@ -186,7 +189,8 @@ class Projector:
         """The sources around which the Fermi sea matters, and whether only its changes do."""
         model, kind, operator = self.model, self._reading.kind, self._reading.operator
         terms = self._terms if kind == "densities" or not self._own else []
-        if kind != "densities" and self._own:  # what a drive does to the sea counts at the contacts
+        # A drive's effect on the sea counts at the contacts, and a linear response biases them all.
+        if kind != "densities" and (self._own or not self._terms):
             terms = [
                 extra_projector(each, model.size) for each in model.terminals if len(each.extra)
             ]
@@ -234,7 +238,7 @@ class Projector:
                 )
             if self._reading.kind == "densities":  # a term also excites levels that no lead meets
                 samples += [sample(energy, each, weight, spread=spread) for each, _ in self._sea]
-        for mu, beta in set(self._fillings):
+        for mu, beta in self._fillings:
             # The initial state is sharper than the run resolves.
             for each in _heights(max(np.pi / beta, accuracy * rate), rate, random):
                 samples.append(sample(mu + 1j * each, self._waves, each / rate))

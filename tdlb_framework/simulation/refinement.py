@@ -85,8 +85,8 @@ class Refinement:
             if coarser and reduction.error >= coarser[0] and not reduction.projection:
                 continue  # nothing finer was found
             request = ask(reduction)
-            estimate = in_long_steps(reduction, request, sim.tol) if sim.fermi == "auto" else None
-            estimate = estimate or self._converged(reduction.problem, request)
+            quick = in_long_steps(reduction, request, sim.tol) if sim.fermi == "auto" else None
+            estimate = quick or self._converged(reduction.problem, request)
             if finish:
                 estimate.values = finish(reduction, estimate.values)
             error, signals = reduction.error * estimate.scale, reduction.problem.signals
@@ -97,9 +97,9 @@ class Refinement:
                 # How a projection's error falls is not known, so the coarser one must meet tol.
                 gain = 1.0 if coarser[2] else _SAFETY * reduction.error / coarser[0]
                 error = change * min(1.0, gain)
-                if reduction.projection:
-                    error = max(error, reduction.projection.unseen * estimate.scale)
-                if change + np.abs(estimate.values).max(initial=0) <= _FLOOR * estimate.scale:
+                unseen = reduction.projection.unseen * estimate.scale if reduction.projection else 0
+                error, largest = max(error, unseen), np.abs(estimate.values).max(initial=0)
+                if self.approximate and change + unseen + largest <= _FLOOR * estimate.scale:
                     error = 0.0
                 if error <= max(accuracy.allowed_error(estimate, sim.tol), estimate.rounding):
                     break

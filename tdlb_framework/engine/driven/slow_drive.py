@@ -57,16 +57,16 @@ def solve(problem: Problem, request: InTime, accuracy: float, longest: float) ->
     equations, read = _Equations(problem, length, times[-1], accuracy), _readout(problem, quantity)
     ranks = [each.shape[1] for each in problem.device.couplings]
     instants = (length * (np.arange(count)[:, None] + nodes)).ravel().clip(max=times[-1])
-    phases = [
+    of_leads = [
         PhaseIntegral(bias, 0.0, times[-1], 1e-3 * accuracy).phase(0.0, instants)
         if bias
         else 0 * instants
         for bias in problem.biases
     ]
-    phases = np.repeat(np.transpose(phases), ranks, axis=1).reshape(count, STAGES, -1)
+    phases = np.repeat(np.transpose(of_leads), ranks, axis=1).reshape(count, STAGES, -1)
     strengths = np.transpose([signal.values(instants) for _, signal in problem.drives])
 
-    values = np.zeros((len(times), *quantity.shape), quantity.dtype)
+    values: Array = np.zeros((len(times), *quantity.shape), quantity.dtype)
     edges = np.append(times.searchsorted(length * np.arange(count), "right"), len(times))
     for step, heights in enumerate(strengths.reshape(count, STAGES, -1)):
         progress.report(step / count)
