@@ -32,6 +32,7 @@ plugins:
 nav:
   - index.md
   - Learning: [tutorial.md, gallery.md, paper.md]
-  - Systems: [kwant.md, waveforms.md, units.md, plugins.md]
+  - Systems: [kwant.md, leads.md, materials.md, large.md, superconductors.md, heat.md]
+  - Inputs: [waveforms.md, units.md, plugins.md]
   - Studies: [studies.md, sweeps.md, files.md, plots.md]
   - Reference: [api.md, docstrings.md, theory.md, performance.md, limits.md, architecture.md]
