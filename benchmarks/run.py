@@ -13,6 +13,7 @@ import numpy as np
 from harness import against_eig, checked, describe_machine, deviation, peak_memory, timed
 
 import tdlb_framework as tdlb
+from tdlb_framework.engine.leads import cache
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
 import slow_solver
@@ -91,12 +92,11 @@ def headline():
 
 def cliffs():
     header("the AC job, with", "cost", "time", "error")
-    slow, broad = wave("harmonic", amplitude=1.0, omega=1e-3), 1e-3 * np.eye(198)
+    adiabatic, broad = wave("harmonic", amplitude=1.0, omega=1e-3), 1e-3 * np.eye(198)
     full = tdlb.Junction(RIBBON.hamiltonian, {k: g + broad for k, g in RIBBON.gamma.items()})
     scattered = np.random.default_rng(0).uniform(0, 1e6, 10_000)
     noisy = AC(TIMES[::10]) + 0.01 * np.random.default_rng(0).normal(size=1000)
-    transient_row("a slow drive, A/Ω = 1,000", bias=slow)
-    transient_row("that drive over ten of its periods", tighter, bias=slow, times=100 * TIMES)
+    transient_row("a slow drive, A/Ω = 1,000", bias=adiabatic)
     transient_row("a square wave", bias=wave("square", amplitude=1.0, omega=0.1))
     transient_row("zero temperature", beta=np.inf)
     transient_row("Γ of full rank", tighter, junction=full)
@@ -109,6 +109,63 @@ def cliffs():
         tighter,
         bias=wave("tabulated", times=TIMES[::10], values=noisy),
     )
+
+
+def slow():
+    header("the job", "made 1,000 times slower", "the first", "error")
+    for name, shape in (
+        ("Gaussian pulses", lambda x: wave("gaussian", amplitude=1, center=100 * x, width=20 * x)),
+        ("AC bias", lambda x: wave("harmonic", amplitude=1.0, omega=0.1 / x)),
+    ):
+        job = {"bias": shape(1000), "times": 1000 * TIMES}
+        first, (seconds, result) = (
+            timed(partial(transient, shape(1)))[0],
+            timed(partial(transient, **job)),
+        )
+        error = checked(result[::37], tighter(**job | {"times": job["times"][::37]}))
+        row(name, f"× {seconds / first:.1f}", f"{first:.2f} s", error)
+
+
+def driven():
+    """The lead cache is emptied for each run, so the leads' preparation is included."""
+    header("job", "cost", "time", "error")
+    field = [(0.05 * tdlb.electric_field(RIBBON, [1, 0]), AC)]
+    wire = tdlb.geometry("square", length=30, width=10)
+    gates = [
+        (
+            tdlb.local_gate(wire, lambda site, x=x: abs(site.pos[0] - x) < 2),
+            wave("harmonic", amplitude=0.3, omega=0.1, phase=phase),
+        )
+        for x, phase in ((10, 0), (20, np.pi / 2))
+    ]
+
+    def lit(times=TIMES, tol=1e-6):
+        sim = tdlb.Simulation(fresh(RIBBON), {}, beta=100, drive=field, tol=tol)
+        return sim.measure("current", times).values
+
+    def pumped(times=None, tol=1e-6):
+        sim = tdlb.Simulation(fresh(wire), {}, beta=100, mu=-1.3, drive=gates, tol=tol)
+        return sim.measure("dc_current").values
+
+    def endless(times=TIMES, tol=1e-4):
+        cache.forget()
+        ribbon = tdlb.geometry(
+            "graphene_ribbon", edge="armchair", width=11, length=18, leads="exact"
+        )
+        return (
+            tdlb.Simulation(ribbon, {"L": AC, "R": -AC}, beta=100, tol=tol)
+            .measure("current", times)
+            .values
+        )
+
+    for name, job, junction, every, tol in (
+        ("the ribbon in a uniform AC field, ten periods", lit, RIBBON, 37, 1e-6),
+        ("`dc_current` of a 30 × 10 wire with two driven gates", pumped, wire, 1, 1e-6),
+        ("the AC job between graphene leads, `tol=1e-4`", endless, RIBBON, 37, 1e-4),
+    ):
+        seconds, unit, result = against_eig(job, junction)
+        error = checked(result[::every], job(TIMES[::every], tol / 100), tol)
+        row(name, f"{seconds / unit:.0f} E", f"{seconds:.2f} s", error)
 
 
 def growth():
@@ -185,7 +242,9 @@ def baseline():
 
 
 if __name__ == "__main__":
-    sections = {each.__name__: each for each in (headline, cliffs, growth, scaling, baseline)}
+    sections = {
+        each.__name__: each for each in (headline, driven, slow, cliffs, growth, scaling, baseline)
+    }
     if unknown := set(sys.argv[1:]) - set(sections):
         raise SystemExit(f"unknown section {unknown.pop()!r}; known: {', '.join(sections)}")
     transient(times=[1.0])  # imports are not part of a job

@@ -49,8 +49,8 @@ class Waveform(ABC):
 
     def __getattr__(self, name: str) -> Any:
         # Not class attributes, which a dataclass would take for the defaults of its fields.
-        if name in _UNSTATED:
-            return _UNSTATED[name]
+        if name in _UNSTATED or name == "caveat":
+            return _UNSTATED.get(name)
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def delay(self, time: float) -> "Waveform":

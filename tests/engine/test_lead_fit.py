@@ -196,7 +196,9 @@ def dense(entries, *shape):
     ("name", "accuracy"), [("exact_cavity", 1e-4), ("exact_bound_state", 1e-3)]
 )
 def test_the_extra_orbitals_give_the_density_of_endless_leads(name, accuracy):
-    case = json.loads((Path(__file__).parents[1] / "reference/real_leads" / f"{name}.json").read_text())
+    case = json.loads(
+        (Path(__file__).parents[1] / "reference/real_leads" / f"{name}.json").read_text()
+    )
     n, times = case["size"], case["times"][:6]
     bands = {
         lead: band(

@@ -62,7 +62,10 @@ def test_the_architecture_page_names_files_and_code_that_exist():
     for line in (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8").splitlines():
         names = re.findall(r"`([\w./]+)`", line)
         paths = [name for name in names if "/" in name or name.endswith((".py", ".toml"))]
-        files = [next(p for p in (ROOT / name, ROOT / "tdlb_framework" / name) if p.exists()) for name in paths]
+        files = [
+            next(p for p in (ROOT / name, ROOT / "tdlb_framework" / name) if p.exists())
+            for name in paths
+        ]
         if re.match(r"\| (\d|R,|ψ)", line):
             source = "".join(file.read_text(encoding="utf-8") for file in files)
             for name in set(names) - set(paths):

@@ -122,3 +122,18 @@ def test_a_chirp_fills_the_level_as_a_tone_of_its_momentary_frequency_would():
     weights = np.hanning(late.size)
     expected = [tone(2 * rate * (t - 0.5 / chirp.gamma)) for t in late.time.values]
     assert weights @ late.values == pytest.approx(weights @ expected, rel=0.02)
+
+
+def test_a_majorana_mode_takes_the_current_to_two_quanta():
+    late = {
+        name: each[-20:].mean() for name, each in run("gallery/majorana_step").conductances.items()
+    }
+    assert late["topological"] == pytest.approx(2, rel=0.02)
+    assert 0 < late["trivial"] < 0.2
+
+
+def test_a_heat_engine_stays_below_carnot_and_a_sharp_one_has_its_ideal_efficiency():
+    engine = run("gallery/heat_engine")
+    assert engine.efficiency.max() < 1
+    sharp = engine.efficiency.isel(width=0).sel(load=0.5)
+    assert sharp * engine.CARNOT == pytest.approx(0.5 / engine.LEVEL, rel=0.01)

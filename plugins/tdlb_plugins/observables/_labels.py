@@ -31,7 +31,12 @@ def labelled(values: ArrayLike, units: str, **axes: Any) -> "DataArray":
 
 def by_lead(values: ArrayLike, units: str, leads: tuple[str, ...] | None) -> "DataArray":
     """One number for each lead, or a single one. Copying a template is quick, for sweeps."""
-    return _template(units, leads).copy(deep=False, data=np.asarray(values))
+    template = _template(units, leads)
+    if leads is not None:
+        return template.copy(deep=False, data=np.asarray(values))
+    # With no coordinates to check, xarray's fast path takes a third of the time.
+    variable = type(template.variable)((), np.asarray(values), {"units": units}, fastpath=True)
+    return type(template)(variable, {}, indexes={}, fastpath=True)
 
 
 @lru_cache(maxsize=32)

@@ -5,6 +5,7 @@ All are for one spin. `gain` bounds the error in a quantity for a unit error in 
 
 import copy
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -37,9 +38,9 @@ class Currents:
         self.couplings = problem.device.couplings
         self.shape: tuple[int, ...] = (len(self.couplings),)
         self.norm = 1.0 if operator is None else norm_bound(operator)
-        self.gain = self._gain()
 
-    def _gain(self) -> float:
+    @cached_property
+    def gain(self) -> float:
         width = max(np.vdot(each, each).real for each in self.couplings)
         return 2 * (self.norm * width + max(map(norm_bound, self.exchange.values()), default=0.0))
 
@@ -47,7 +48,7 @@ class Currents:
         """The same flow through other contacts."""
         other = copy.copy(self)
         other.couplings = couplings
-        other.gain = other._gain()
+        vars(other).pop("gain", None)
         return other
 
     def equilibrium(self, problem: Problem, modes: Modes) -> Array:
