@@ -15,6 +15,8 @@ import matplotlib.pyplot as plt
 from tdlb_framework.hooks import registry
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
+# The arguments with which a long script runs small.
+SMALL = {"gallery/real_graphene_leads": ["2", "4"]}
 
 
 def scripts_in(folder):
@@ -29,6 +31,7 @@ def run(name):
     with (
         tempfile.TemporaryDirectory() as folder,
         contextlib.chdir(folder),
+        mock.patch("sys.argv", [str(script), *SMALL.get(name, [])]),
         contextlib.redirect_stdout(printed),
         mock.patch.object(registry, "_registry", None),  # a script's plugins end with it
     ):

@@ -1,16 +1,22 @@
-"""The paper's pump curve and transient, with graphene leads in place of a constant Γ."""
+"""The paper's pump curve and transient, with graphene leads in place of a constant Γ.
+
+It takes about a minute. For a quicker look, give a smaller width and length as arguments.
+"""
+
+import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
 
 import tdlb_framework as tdlb
 
-SHAPE = {"edge": "armchair", "width": 11, "length": 18}
+WIDTH, LENGTH = map(int, sys.argv[1:] or (11, 18))
+SHAPE = {"edge": "armchair", "width": WIDTH, "length": LENGTH}
 ribbons = {
     "wide-band, Γ = 1/80": tdlb.geometry("graphene_ribbon", **SHAPE),
     "graphene leads": tdlb.geometry("graphene_ribbon", **SHAPE, leads="exact"),
 }
-phases, times = np.linspace(0, np.pi, 7), np.linspace(0, 40 * np.pi, 1000)
+phases, times = np.linspace(0, np.pi, 7)[1:], np.linspace(0, 40 * np.pi, 1000)
 
 
 def pumped(ribbon, phase):
@@ -33,8 +39,10 @@ currents = {name: transient(ribbon) for name, ribbon in ribbons.items()}
 
 figure, panels = plt.subplots(2, 2, figsize=(9, 5.2), layout="constrained", sharex="col")
 for (left, right), name in zip(panels, ribbons, strict=True):
-    # The curve is even in the phase.
-    left.plot(np.r_[-phases[:0:-1], phases] / np.pi, np.r_[pumps[name][:0:-1], pumps[name]], "o-")
+    # The curve is even in the phase, and equal biases pump nothing.
+    left.plot(
+        np.r_[-phases[::-1], 0, phases] / np.pi, np.r_[pumps[name][::-1], 0, pumps[name]], "o-"
+    )
     left.set(ylabel=r"pump current [$E/\hbar$]", title=name)
     right.plot(times, currents[name].values @ [0.5, -0.5], lw=1)
     right.set(ylabel=r"$(I_L - I_R)/2$ [$E/\hbar$]", title=name)

@@ -30,7 +30,8 @@ def test_the_code_of_a_page_runs_and_its_links_lead_somewhere(page, tmp_path, mo
     script = types.ModuleType("page")
     monkeypatch.setitem(sys.modules, "page", script)
     text = page.read_text(encoding="utf-8")
-    for note, language, code in BLOCK.findall(text):
+    # The tutorial's code runs as its notebook, in tests/study.
+    for note, language, code in BLOCK.findall(text) if page.name != "tutorial.md" else ():
         if note.startswith("file: "):
             Path(note.removeprefix("file: ")).write_text(code, encoding="utf-8")
         elif note != "not run" and language == "python":

@@ -137,3 +137,11 @@ def test_a_heat_engine_stays_below_carnot_and_a_sharp_one_has_its_ideal_efficien
     assert engine.efficiency.max() < 1
     sharp = engine.efficiency.isel(width=0).sel(load=0.5)
     assert sharp * engine.CARNOT == pytest.approx(0.5 / engine.LEVEL, rel=0.01)
+
+
+def test_real_graphene_leads_carry_far_more_than_the_papers_weak_contacts():
+    ribbon = run("gallery/real_graphene_leads")
+    weak, real = (abs(each).max() for each in ribbon.currents.values())
+    assert real > 10 * weak
+    clean = tdlb.Simulation(ribbon.ribbons["graphene leads"], {}, beta=np.inf)
+    assert np.pi * clean.measure("conductance")[0, 0] == pytest.approx(1)
