@@ -22,6 +22,7 @@ if _TYPE_CHECKING:
     from .adapters.wannier90 import from_wannier90
     from .files.junctions import load_junction, save_junction
     from .files.tables import read_samples
+    from .model.interaction import charging_interaction, ohno_interaction
     from .model.operators import electric_field, local_gate
     from .simulation.comparison import check_wide_band
     from .sweeps.runner import sweep
@@ -36,6 +37,7 @@ __all__ = [
     "Units",
     "Waveform",
     "WideBandWarning",
+    "charging_interaction",
     "check_wide_band",
     "electric_field",
     "from_kwant",
@@ -46,6 +48,7 @@ __all__ = [
     "lead",
     "load_junction",
     "local_gate",
+    "ohno_interaction",
     "plot",
     "read_samples",
     "register",
@@ -57,6 +60,7 @@ __all__ = [
 # These are imported on first use, which keeps the import of the package quick.
 _LAZY = {
     "Contact": ".adapters.kwant.system",
+    "charging_interaction": ".model.interaction",
     "check_wide_band": ".simulation.comparison",
     "electric_field": ".model.operators",
     "from_kwant": ".adapters.kwant.system",
@@ -64,6 +68,7 @@ _LAZY = {
     "from_wannier90": ".adapters.wannier90",
     "load_junction": ".files.junctions",
     "local_gate": ".model.operators",
+    "ohno_interaction": ".model.interaction",
     "read_samples": ".files.tables",
     "save_junction": ".files.junctions",
     "sweep": ".sweeps.runner",

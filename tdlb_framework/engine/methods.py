@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .driven import mean_field
 from .driven import method as driven
 from .eigenbasis import method as eigenbasis
 from .numerics.arrays import EPS
@@ -26,6 +27,7 @@ from .problem.requests import (
     entry_by_entry,
 )
 from .scattering import method as scattering
+from .scattering.mean_field import settled
 from .signals.sidebands import SlowlyDecaying
 
 # The radians through which the site basis may follow a wall, and the orbitals up to which it may
@@ -47,6 +49,8 @@ def choose(problem: Problem, request: Request) -> Method:
 
 def solve(problem: Problem, request: Request, accuracy: float) -> Estimate:
     """The answer to a request, at a relative accuracy."""
+    if problem.interaction:
+        return _self_consistent(problem, request, accuracy)
     if isinstance(request, EnergyFlow):
         return _energy_flow(problem, request, accuracy)
     if isinstance(request, Noise) and problem.drives:
@@ -70,6 +74,25 @@ def solve(problem: Problem, request: Request, accuracy: float) -> Estimate:
         values, errors = estimate.values * flowing, (estimate.truncation, estimate.rounding)
         return entry_by_entry(values, values, *(flowing * each for each in errors))
     return _for_a_weak_disturbance(problem, request, estimate)
+
+
+def _self_consistent(problem: Problem, request: Request, accuracy: float) -> Estimate:
+    """The answer with a mean field, which in a steady state is one more static term of H."""
+    if isinstance(request, InTime) and not request.steady:
+        estimate = mean_field.solve(problem, request, accuracy)
+        return _for_a_weak_disturbance(problem, request, estimate)
+    assert isinstance(request, InTime | Mean | EnergyFlow | Admittance)
+    static, error = settled(problem, accuracy)
+    if isinstance(request, Admittance):
+        screened = replace(static, interaction=problem.interaction)
+        return scattering.solve(screened, request, accuracy)
+    estimate = solve(static, request, accuracy)
+    # A result changes by its own size as the levels move by a width or across the bias window.
+    modes = static.device.modes
+    width = min(-modes.energies.imag[: modes.bright], default=modes.norm)
+    largest = float(np.abs(estimate.values).max(initial=0))
+    estimate.rounding += largest * error / max(width, 1e-3 * problem.amplitude)
+    return estimate
 
 
 def _settled(problem: Problem) -> Problem:

@@ -11,13 +11,15 @@ from typing import Any
 import numpy as np
 
 from ..checks.inputs import hermitian_matrix, real_number, unknown
-from ..checks.matrices import Matrix, for_user, read_only
+from ..checks.matrices import Matrix, dense, for_user, read_only
+from ..engine.numerics.arrays import Array
 from ..hooks.registry import registry
 from ..model.junction import Junction, parts, require_junction
 from ..model.waveform import Waveform, as_waveform
 
 Bias = float | Callable[..., Any] | Waveform
 MAX_POLES = 1_000_000
+MOST_INTERACTING = 1999  # orbitals; a larger device is projected, which a mean field would undo
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,11 +41,12 @@ class Conditions:
     quench: Matrix | None
     drive: tuple[Any, ...]  # pairs of a matrix and a waveform, and functions
     fillings: tuple[tuple[float, float], ...]
+    interaction: Array | None  # (N, N); None also if it is zero
 
 
 def checked(
     junction: Junction, bias: Any, beta: Any, mu: Any, tol: Any, fermi: str, poles: Any,
-    gate: Any, quench: Any, drive: Any,
+    gate: Any, quench: Any, drive: Any, interaction: Any,
 ) -> Conditions:  # fmt: skip
     """The conditions, or an error that names the faulty argument."""
     require_junction(junction)
@@ -82,6 +85,7 @@ def checked(
         gate=None if gate is None else _waveform(gate, "the gate"),
         quench=None if quench is None else _matrix(quench, "the quench", size),
         drive=() if drive is None else _drive(drive, size),
+        interaction=None if interaction is None else _interaction(interaction, junction),
     )
 
 
@@ -128,6 +132,31 @@ def _check_expansion(fermi: str, poles: int | None, beta: float) -> None:
 
 def _matrix(matrix: Any, what: str, size: int) -> Matrix:
     return read_only(for_user(hermitian_matrix(matrix, what, size, keep_sparse=True)))
+
+
+def _interaction(value: Any, junction: Junction) -> Array | None:
+    size, number = parts(junction).size, np.isscalar(value) or getattr(value, "shape", None) == ()
+    if number:
+        value = real_number(value, "the interaction")
+    else:
+        value = hermitian_matrix(value, "the interaction", size, keep_sparse=True)
+    if not np.max(abs(value)):
+        return None
+    if junction.charges is not None and (junction.charges < 0).any():
+        raise NotImplementedError(
+            "interaction= is not supported with the holes of a superconductor; leave it out"
+        )
+    if size > MOST_INTERACTING:
+        raise NotImplementedError(
+            f"interaction= is not supported on a large device: this one has {size:,} orbitals, and "
+            f"the most is {MOST_INTERACTING:,}"
+        )
+    matrix = value * np.eye(size) if number else dense(value)
+    if np.abs(matrix.imag).max() > 1e-12 * np.abs(matrix).max():
+        raise ValueError("the interaction is complex; it must be a real symmetric matrix")
+    matrix = matrix.real.copy()
+    matrix.flags.writeable = False
+    return matrix
 
 
 def _drive(terms: Any, size: int) -> tuple[Any, ...]:

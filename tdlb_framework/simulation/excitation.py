@@ -80,6 +80,17 @@ class Excitation:
         signs = (1,) if charges_of(self.sim.junction) is None else (1, -1)
         return tuple(sorted({(sign * mu, beta) for mu, beta in self.fillings for sign in signs}))
 
+    def refuse_interaction(self, what: str, at_rest: bool = False) -> None:
+        """Raise if there is a mean field; for a static result `at_rest`, unless it stays zero."""
+        sim = self.sim
+        acting = any(self.biases) or sim.gate is not None or sim.quench is not None or self.driven
+        if sim.interaction is not None and (acting or not at_rest):
+            raise NotImplementedError(
+                f"{what} is not supported with interaction="
+                + (" and a bias, gate, quench or drive" if at_rest else "")
+                + "; measure it in a simulation without interaction"
+            )
+
     def bias(self, lead: int, charge: int) -> Signal | None:
         """The shift of the levels of a lead's electrons or holes."""
         signal, waveform = self.biases[lead], self._waveforms[lead]

@@ -23,6 +23,7 @@ from ..model.waveform import Waveform, as_signal
 from .excitation import Excitation
 from .expansion import fermi_function
 from .extension import Extended, Terminal, padded
+from .interaction import interaction_of
 from .lifting import carried, lifted
 from .nambu import charges_of, mixes
 from .perturbation import Perturbation
@@ -80,6 +81,7 @@ class Reduction:
         numbers = len(device.hamiltonian) * len(biases)
         fermi = fermi_function(sim, sim.beta, numbers)
         self.problem = Problem(initial, device, biases, drives, strength, sim.mu, fermi)
+        self.problem.interaction = interaction_of(sim, self.basis, model.size)
         if any(each != (sim.mu, sim.beta) for each in sim.fillings):
             own = [(each.charge, *sim.fillings[each.lead]) for each in model.terminals]
             reservoirs = [

@@ -109,6 +109,8 @@ class Refinement:
         return estimate, signals
 
     def _large(self, reading: Reading) -> bool:
+        if self._sim.interaction is not None:
+            return False
         # A finite sum over poles leaves the deep levels half filled, so that all of them count.
         return reading.kind != "states" and self._sim.poles is None and is_large(self._sim.junction)
 

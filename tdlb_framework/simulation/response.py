@@ -50,7 +50,11 @@ class AtRest:
     def conductance(self, operator: Matrix | None) -> Array:
         """dI_α/dV_γ, as (lead, source)."""
         mu, beta = self._equilibrium()
-        if math.isinf(beta):
+        # Screening moves no charge between leads in equilibrium, unless it changes H itself.
+        screened = self._sim.interaction is not None and not (
+            operator is None and self._sim.quench is None
+        )
+        if math.isinf(beta) and not screened:
             wide_band.check_run(self._excitation, math.inf)
             values = self._at_energy(mu, operator)
         else:

@@ -35,6 +35,8 @@ class Simulation(Conditions):
     quench : a Hermitian matrix u, added to H from t = 0
     drive : a list of (Hermitian matrix, waveform) terms, added to H from t = 0
         A function from t to a Hermitian matrix will do, alone or in the list.
+    interaction : a real symmetric matrix U, or a number for an on-site one
+        The mean field diag(U [n(t) − n(0)]) is added to H, with n the density, spin included.
 
     Attributes
     ----------
@@ -57,8 +59,11 @@ class Simulation(Conditions):
         gate: Bias | None = None,
         quench: ArrayLike | None = None,
         drive: Sequence[Any] | Callable[[float], ArrayLike] | None = None,
+        interaction: ArrayLike | None = None,
     ) -> None:
-        conditions = checked(junction, bias, beta, mu, tol, fermi, poles, gate, quench, drive)
+        conditions = checked(
+            junction, bias, beta, mu, tol, fermi, poles, gate, quench, drive, interaction
+        )
         vars(self).update(vars(conditions), solver=Solver(conditions))
         columns = zip(*vars(self).pop("fillings"), strict=True)
         for name, given, values in zip(("mu", "beta"), (mu, beta), columns, strict=True):

@@ -185,6 +185,7 @@ class Solver:
         self, t1: ArrayLike, t2: ArrayLike, orbitals: ArrayLike, *, greater: bool = False
     ) -> Array:
         """G^<, or G^>, for one spin, as (t1, t2, orbitals, orbitals)."""
+        self._excitation.refuse_interaction("a two-time Green's function")
         first, second = real_vector(t1, "the times"), real_vector(t2, "the times t2")
         chosen = self.orbitals(orbitals)
         shape = (len(first), len(second), len(chosen), len(chosen))
@@ -277,6 +278,7 @@ class Solver:
 
         With `strict`, each entry of the diagonal meets `tol` by itself.
         """
+        self._excitation.refuse_interaction("noise")
         if self._sim.poles is not None:
             raise NotImplementedError(
                 "noise is not supported with poles=, because a finite sum over poles leaves "
@@ -304,9 +306,11 @@ class Solver:
             raise NotImplementedError(
                 "a device with drive= has no static transmission; measure it without the drive"
             )
+        self._excitation.refuse_interaction("transmission", at_rest=True)
         grid, junction = real_vector(energies, "the energies"), self._junction
         wide_band.check_transmission(self._sim, grid)
         few = _SOLVES * (len(grid) + 20) < self._size**2 or self._size > DENSE_ORBITALS
+        few = few or self._sim.interaction is not None
         if few or self._refinement.approximate or charges_of(junction) is not None:
             return InEnergy(junction, self._sim.quench).transmission(grid)
         return self._refinement.solve(lambda _: Transmission(grid), 0.0, 0.0)
@@ -326,6 +330,7 @@ class Solver:
         self, energies: ArrayLike, orbitals: Any = None, operator: ArrayLike | None = None
     ) -> Array:
         """The local density of scattering states, spin included, as (energies, orbitals)."""
+        self._excitation.refuse_interaction("ldos", at_rest=True)
         grid, chosen = real_vector(energies, "the energies"), self.orbitals(orbitals)
         require_memory(8 * len(grid) * len(chosen), "the density of states", "pass orbitals=")
         return self._spin * AtRest(self._sim, "ldos").ldos(grid, chosen, self._operator(operator))
@@ -342,7 +347,10 @@ class Solver:
         if duration <= 0:
             raise ValueError(f"the duration is {duration}; it must be positive")
         stop = math.inf if steady and self.period is not None else begins.max(initial=0) + duration
-        return averages(self._refinement.first(stop).problem, begins, duration, frequency, steady)
+        problem = self._refinement.first(stop).problem
+        if problem.interaction and not steady:
+            frequency += problem.interaction.frequency(problem.device.norm)
+        return averages(problem, begins, duration, frequency, steady)
 
     def energy_window(self, times: ArrayLike | None = None) -> dict[str, tuple[float, float]]:
         """The energies that each lead's bias and the drives reach, with sidebands and temperature.

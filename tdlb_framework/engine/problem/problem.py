@@ -11,6 +11,7 @@ from ..device.refinement import refined
 from ..numerics.arrays import EPS, Array, dagger
 from ..numerics.fermi import Fermi
 from ..signals.signal import Signal, common_period
+from .interaction import Interaction
 
 # Modes better conditioned than this are always used as they are.
 _WELL_CONDITIONED = 30
@@ -61,6 +62,7 @@ class Problem:
     mu, fermi : the filling of the modes that meet no lead, and of each lead without its own
     reservoirs : each lead's own filling or None; empty if no lead has one
     sources : set on the parts into which a problem with `reservoirs` is split, for time
+    interaction : the mean field, if there is one
     """
 
     initial: Device
@@ -72,6 +74,7 @@ class Problem:
     fermi: Fermi
     reservoirs: Sequence[Reservoir | None] = ()
     sources: Sources | None = None
+    interaction: Interaction | None = None
 
     @property
     def fillings(self) -> list[Reservoir]:

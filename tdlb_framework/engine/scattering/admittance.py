@@ -5,10 +5,12 @@ In the eigenbasis, with σ = ρ − 1/2, w = L W, and F[a, b] the divided differ
     δP_j(ω) = i Σ_k F[ε_j − ω, ε_k] (L M R)_jk w_k − i F[ε_j − ω, ε_j] w_j v
     i(ε_j − ε_k* − ω) δσ_jk = −i (L [M, σ] L†)_jk − i (δP(ω) w† − w δP(−ω)†)_jk
 
-Each frequency costs N² for a bias, and N³ with an M.
+Each frequency costs N² for a bias, and N³ with an M. A mean field adds one source M for each mode
+of U, with the amplitudes that solve δv = U δn: the random-phase approximation.
 """
 
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -31,13 +33,30 @@ def admittance(problem: Problem, request: Admittance, accuracy: float) -> Estima
     for basis in problem.bases(accuracy, initial=False):
         response = Response(problem, basis.modes)
         reading = response.reading(request.quantity)
-        for number, (bias, matrix) in enumerate(request.sources):
+        interaction, count = problem.interaction, len(request.sources)
+        strengths, patterns = interaction.modes if interaction else (np.empty(0), np.empty((0, 0)))
+        total = count + len(strengths)
+        flows, sizes = (np.empty((shape[0], total, shape[2]), kind) for kind in (complex, float))
+        induced = np.empty((shape[0], total, len(strengths)), complex)
+        fields = (
+            (np.zeros(len(problem.biases)), interaction.term(q)) for q in patterns if interaction
+        )
+        for number, (bias, matrix) in enumerate(chain(request.sources, fields)):
             push = response.push(matrix)
             for index, frequency in enumerate(request.frequencies.tolist()):
-                progress.report((number + index / shape[0]) / shape[1])
-                flows, sizes = reading(response.change(bias, push, frequency))
-                values[index, number] += basis.weight * flows
-                rounding[index, number] += 8 * EPS * abs(basis.weight) * sizes
+                progress.report((number + index / shape[0]) / total)
+                change = response.change(bias, push, frequency)
+                flows[index, number], sizes[index, number] = reading(change)
+                if interaction:
+                    density = basis.modes.right @ change.density @ dagger(basis.modes.right)
+                    induced[index, number] = strengths * (patterns @ interaction.density(density))
+        if interaction:
+            dielectric = np.eye(len(strengths)) - induced[:, count:]
+            potentials = induced[:, :count] @ np.linalg.inv(dielectric)
+            flows[:, :count] += potentials @ flows[:, count:]
+            sizes[:, :count] += np.abs(potentials) @ sizes[:, count:]
+        values += basis.weight * flows[:, :count]
+        rounding += 8 * EPS * abs(basis.weight) * sizes[:, :count]
     scale = request.quantity.norm * problem.device.channels / (2 * np.pi)
     return Estimate(request.reduce(values), 0.0, float(rounding.max(initial=0)), scale)
 
@@ -89,10 +108,10 @@ class Response:
         fermi, bright = self._problem.fermi, self.modes.bright
         energies, inward = self._energies[:bright], self._inward[:bright]
         result = np.zeros(self._inward.shape, complex)
-        slopes = _divided(fermi, energies - frequency, energies)
+        slopes = divided(fermi, energies - frequency, energies)
         result[:bright] = -1j * slopes[:, None] * inward * np.repeat(bias, self._ranks)
         if push is not None:
-            slopes = _divided(fermi, self._energies[:, None] - frequency, energies)
+            slopes = divided(fermi, self._energies[:, None] - frequency, energies)
             result += 1j * (slopes * push[0][:, :bright]) @ inward
         return result
 
@@ -125,7 +144,7 @@ class _Reading:
         return np.array(flows), np.array(sizes)
 
 
-def _divided(fermi: Fermi, first: Array, second: Array) -> Array:
+def divided(fermi: Fermi, first: Array, second: Array) -> Array:
     """F[a, b], for arrays that broadcast."""
     gaps, middle = first - second, (first + second) / 2
     room = np.abs(middle) + np.pi / fermi.beta
