@@ -2,14 +2,12 @@ import pickle
 
 import numpy as np
 import pytest
-import xarray as xr
 from cases import chain_lead, random_hermitian, random_junction, reference, relative_error, waveform
 from numpy.polynomial import Chebyshev
 from scipy import optimize, sparse
 
 import tdlb_framework as tdlb
 from tdlb_framework.engine.scattering import mean_field
-from tdlb_framework.study.execute import Execution
 
 U = np.array([[1.5, 0.7, 0.3], [0.7, 1.2, 0.6], [0.3, 0.6, 2.0]])
 SMOOTH = tdlb.waveform("harmonic", offset=0.4, amplitude=-0.4, omega=1.3)
@@ -251,20 +249,3 @@ def test_a_bad_interaction_is_refused_at_once():
     for junction, reason in ((paired, "superconductor"), (large, "large device")):
         with pytest.raises(NotImplementedError, match=reason):
             tdlb.Simulation(junction, {}, beta=8, interaction=1.0)
-
-
-@pytest.mark.parametrize(("text", "u"), [("1.5", 1.5), ("[[2, 1], [1, 2]]", [[2, 1], [1, 2]])])
-def test_a_study_file_passes_the_interaction_on(tmp_path, text, u):
-    (tmp_path / "study.toml").write_text(f"""
-        bias.L = 0.4
-        measure.current.times = [1, 3]
-        junction.hamiltonian = [[0.3, -1], [-1, 0]]
-        junction.gamma.L = [[0.5, 0], [0, 0.2]]
-        simulation = {{ beta = 10, interaction = {text} }}
-    """)
-    Execution(tmp_path / "study.toml", tmp_path / "result.nc", [], overwrite=True).finish(None)
-    junction = tdlb.Junction([[0.3, -1], [-1, 0]], {"L": np.diag([0.5, 0.2])})
-    expected = tdlb.Simulation(junction, {"L": 0.4}, beta=10, interaction=u).measure(
-        "current", [1, 3]
-    )
-    assert relative_error(xr.load_dataset(tmp_path / "result.nc")["current"], expected) < 1e-12

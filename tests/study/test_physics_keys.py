@@ -79,3 +79,20 @@ def test_charges_and_an_overlap_reach_the_junction(tmp_path, line, keywords):
     (tmp_path / "q.txt").write_text("1\n-1\n")
     junction = tdlb.Junction(H, GAMMA, **keywords)
     assert relative_error(current(tmp_path, junction=line), expected(junction)) < 1e-12
+
+
+@pytest.mark.parametrize(
+    ("lines", "settings"),
+    [
+        ("temperature = { L = 0.5, R = 0 }", {"beta": {"L": 2, "R": np.inf}}),
+        ("beta = { L = 2, R = 5 }\nmu = { L = 0.1, R = 0 }",
+         {"beta": {"L": 2, "R": 5}, "mu": {"L": 0.1, "R": 0}}),
+        ("beta = 10\ninteraction = 0.5", {"interaction": 0.5}),
+        ("beta = 10\ninteraction = [[0.5, 0.1], [0.1, 0.4]]",
+         {"interaction": [[0.5, 0.1], [0.1, 0.4]]}),
+    ],
+    ids=["temperature", "beta and mu", "interaction", "interaction matrix"],
+)  # fmt: skip
+def test_reservoirs_and_an_interaction_reach_the_simulation(tmp_path, lines, settings):
+    found = current(tmp_path, simulation=lines)
+    assert relative_error(found, expected(tdlb.Junction(H, GAMMA), **settings)) < 1e-12

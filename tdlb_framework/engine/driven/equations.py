@@ -126,14 +126,14 @@ class SiteEquations:
         if start < 0:
             for piece in constant_pieces([], start, np.minimum(stops, 0.0)):
                 yield from longest_steps(Panels(self._at_rest, piece))
-        for piece in self._pieces(max(start, 0.0), stops):
+        for piece in self.signal_pieces(max(start, 0.0), stops):
             for steps in longest_steps(Panels(self.dynamics, piece)):
                 self._steps_taken += steps.count
                 if self._steps_taken > MAX_STEPS:
                     require_steps(piece.end - start, (piece.end - start) / self._steps_taken)
                 yield steps
 
-    def _pieces(self, start: float, stops: Array) -> Iterator[Piece]:
+    def signal_pieces(self, start: float, stops: Array) -> Iterator[Piece]:
         signals, accuracy = self.problem.signals, 0.1 * self.accuracy
         onset, period = self.problem.cycle or (math.inf, 0.0)
         settled = math.inf if period else max(onset, start)

@@ -99,7 +99,7 @@ class MeanFieldEquations:
         quantity, state = self._quantity, tuple(0 * each for each in self._initial)
         values: Array = np.zeros((len(times), *quantity.shape), quantity.dtype)
         done = int(times.searchsorted(0.0, "right"))
-        for piece in self._site._pieces(0.0, times[-1:]) if times[-1] > 0 else ():
+        for piece in self._site.signal_pieces(0.0, times[-1:]) if times[-1] > 0 else ():
             end = int(times.searchsorted(piece.end, "right"))
             offsets = np.minimum(times[done:end] - piece.start, piece.length)
             for reached in follow(self, piece, state, offsets, values[done:end], local):

@@ -15,7 +15,7 @@ import numpy as np
 from ..numerics import gauss_rules
 from ..numerics.arrays import EPS, Array, mix, real_times
 from ..numerics.fermi import decay
-from .panels import _moments
+from .panels import decay_moments
 from .pieces import Piece
 
 ORDER = 7  # values of F that are kept; with more, the steps are stable only if much shorter
@@ -141,7 +141,7 @@ class _History:
         """Those of a ring in y(offset), without and with the new F, (rates, 2, ORDER + 1); F's."""
         rule, nodes = gauss_rules.rule(ORDER + 1), -np.cumsum([0, *self._gaps]) / length
         points, exponents = offset / length * (1 - rule.nodes), offset * self._rates
-        integral = offset * _moments(exponents)[:, : ORDER + 1] @ rule.analysis
+        integral = offset * decay_moments(exponents)[:, : ORDER + 1] @ rule.analysis
         weights = np.zeros((len(integral), 2, ORDER + 1), integral.dtype)
         with_new = integral @ _lagrange(np.append(1.0, nodes), points)
         weights[:, 0, : self.count] = integral @ _lagrange(nodes, points)

@@ -145,7 +145,7 @@ class Panels:
         batch, count, channels, _ = sources.shape
         if np.ptp(lengths) == 0:
             lengths = lengths[:1]
-        moments = lengths[:, None, None] * _moments(lengths[:, None] * poles.rates)
+        moments = lengths[:, None, None] * decay_moments(lengths[:, None] * poles.rates)
         flat = sources.reshape(batch, count * channels, _ORDER)
 
         def integral(weights: Array) -> Array:
@@ -174,7 +174,7 @@ def _monomials(degree: int) -> Array:
     return np.stack([np.pad(each, (0, degree + 1 - len(each))) for each in columns], axis=1)
 
 
-def _moments(exponents: Array) -> Array:
+def decay_moments(exponents: Array) -> Array:
     """∫₀¹ e^{−zy} P_k(2y − 1) dy for k < 2 × _ORDER, along a new last axis."""
     gentle, steep, derivatives = _moment_tables()
     result = np.empty((*exponents.shape, 2 * _ORDER), exponents.dtype)
