@@ -48,11 +48,11 @@ with warnings.catch_warnings():
     warnings.simplefilter("ignore", tdlb.WideBandWarning)
     added = sim.measure("density", times, change=True)
 
-figure, axes = plt.subplots(3, figsize=(7, 7), layout="constrained")
-for ax, frame in zip(axes, (15, 24, 34), strict=True):
-    tdlb.plot.lattice(junction, density=added[frame], ax=ax)
-    ax.set_title(rf"$t = {times[frame]:.0f}\,\hbar/E$")
-figure.savefig("leviton.png", dpi=90)
+snapshots = added[[14, 24, 36]]
+figure, ax = plt.subplots(figsize=(9, 4.4), layout="constrained")
+tdlb.plot.lattice(junction, density=snapshots.sum("time"), ax=ax)
+ax.set_title(r"added at $t = {:.0f}$, ${:.0f}$ and ${:.0f}\,\hbar/E$".format(*snapshots.time.values))
+figure.savefig("leviton.png", dpi=100)
 if __name__ == "__main__":
     film = tdlb.plot.animate(junction, density=added[5:])
     film.save("leviton.gif", dpi=60)
