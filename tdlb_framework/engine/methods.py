@@ -6,10 +6,11 @@ import numpy as np
 
 from .driven import mean_field
 from .driven import method as driven
+from .driven.shared_contacts import exchanged_energy
 from .eigenbasis import method as eigenbasis
 from .numerics.arrays import EPS
 from .problem import heat, reservoirs, with_walls
-from .problem.near_problem import without_walls
+from .problem.near_problem import near_part, without_walls
 from .problem.problem import Problem
 from .problem.quantities import Currents
 from .problem.requests import (
@@ -164,6 +165,7 @@ def _driven_noise(problem: Problem, request: Noise, accuracy: float) -> Estimate
 
 def _energy_flow(problem: Problem, request: EnergyFlow, accuracy: float) -> Estimate:
     if problem.drives:
-        return heat.total(heat.driven_flow(problem, request.heat, accuracy, solve))
+        flows = heat.driven_flow(problem, request.heat, accuracy, solve)
+        return heat.total(flows + exchanged_energy(near_part(problem), accuracy))
     work = heat.alternating_work(problem, accuracy, solve) if request.heat else []
     return heat.total([scattering.solve(problem, request, accuracy), *work])

@@ -192,8 +192,6 @@ def test_a_drive_of_every_level_gives_the_heat_of_a_gate():
     bias = {"L": wave("harmonic", amplitude=0.5, omega=2, phase=1)}
     driven = Leads(junction, bias, fillings, 1e-7, mu=0.3, drive=[(np.eye(3), shake)])
     assert relative_error(driven.heat(), Leads(junction, bias, fillings, gate=shake).heat()) < 1e-7
-    with pytest.raises(NotImplementedError, match="touch different orbitals"):
-        Leads(random_junction(0, 3), {}, fillings, drive=[(np.eye(3), shake)]).heat()
 
 
 def test_the_heat_of_a_driven_device_is_the_work_of_its_drive():

@@ -5,6 +5,7 @@ import pytest
 from cases import chain_lead, random_hermitian, random_junction, reference, relative_error, waveform
 from numpy.polynomial import Chebyshev
 from scipy import optimize, sparse
+from scripts import run
 
 import tdlb_framework as tdlb
 from tdlb_framework.engine.scattering import mean_field
@@ -249,3 +250,14 @@ def test_a_bad_interaction_is_refused_at_once():
     for junction, reason in ((paired, "superconductor"), (large, "large device")):
         with pytest.raises(NotImplementedError, match=reason):
             tdlb.Simulation(junction, {}, beta=8, interaction=1.0)
+
+
+def test_the_gallerys_capacitor_is_buttikers():
+    shown = run("gallery/capacitor")
+    for width, (resistance, capacitance) in shown.results.items():
+        bare = [
+            tdlb.Simulation(shown.dot(width, each), {}, beta=np.inf) for each in shown.gates[::9]
+        ]
+        states = np.array([float(each.measure("ldos").sum()) for each in bare])
+        assert relative_error(capacitance[::9], 1 / (1 / shown.CAPACITANCE + 1 / states)) < 1e-5
+        assert resistance == pytest.approx(np.pi, rel=1e-4)

@@ -42,7 +42,7 @@ def solve(problem: Problem, request: Request, accuracy: float) -> Estimate:
         return _two_time(problem, request, accuracy)
     request = in_time(problem, request)
     accuracy = max(accuracy * _expected_share(problem, request), 1e-14)
-    readout, values = (_steady if request.steady else _transient)(problem, request, accuracy)
+    readout, values = (periodic if request.steady else _transient)(problem, request, accuracy)
     values = request.reduce(values)
     equations, quantity = readout.equations, request.quantity
     span = math.inf if request.steady else max(float(request.times[-1]), 0.0)
@@ -110,7 +110,10 @@ def _transient(problem: Problem, request: InTime, accuracy: float) -> tuple[Read
     return readout, values
 
 
-def _steady(problem: Problem, request: InTime, accuracy: float) -> tuple[Readout, Array]:
+def periodic(
+    problem: Problem, request: InTime, accuracy: float, reader: type[Readout] = Readout
+) -> tuple[Readout, Array]:
+    """The readout, and its values in the long-time state."""
     assert problem.cycle is not None
     onset, period = problem.cycle
     phases = (request.times - onset) % period if period else 0 * request.times
@@ -119,7 +122,7 @@ def _steady(problem: Problem, request: InTime, accuracy: float) -> tuple[Readout
     # A drive may light a dark mode, so nothing bounds the narrowest width from below.
     horizon = max(period, 1 / (accuracy * (problem.device.total_width or 1.0)))
     equations = SiteEquations(problem, accuracy, period, horizon)
-    readout = Readout(equations, request.quantity)
+    readout = reader(equations, request.quantity)
     once = Period(equations, onset, period, equations.equilibrium())
     return readout, read(readout, once, onset + phases, once.limit(), smooth=True)[index]
 

@@ -1,18 +1,17 @@
 """The parts of the flow of energy that need the periodic state in time.
 
 Heat is the flow of energy less (μ_α + V_α(t)) I_α(t). In a driven device, the flow of energy is
-that of the operator H(t), provided that no two leads share an orbital.
+that of the operator H(t), and where two leads share an orbital, that of `shared_contacts` too.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import combinations
 
 import numpy as np
 
-from ..numerics.arrays import EPS, Array, dagger
+from ..numerics.arrays import Array
 from ..signals.signal import common_period
-from .near_problem import near_part, size
+from .near_problem import near_part
 from .problem import Problem
 from .quantities import Currents
 from .requests import Estimate, InTime, Method
@@ -38,12 +37,6 @@ def alternating_work(problem: Problem, accuracy: float, method: Method) -> list[
 
 def driven_flow(problem: Problem, heat: bool, accuracy: float, method: Method) -> list[Estimate]:
     """The terms of the flow of energy or heat in a driven device, each as (leads,)."""
-    for first, second in combinations(problem.device.couplings, 2):
-        if size(dagger(first) @ second) > 100 * EPS * size(first) * size(second):
-            raise NotImplementedError(
-                "heat and energy currents with drive= need leads that touch different orbitals; "
-                "for a drive that shifts every level alike, use gate="
-            )
     period, hamiltonian = _Period(problem, accuracy, method), problem.device.hamiltonian
     ones = np.ones((len(period.times), 1))
     terms = [period.mean(hamiltonian - problem.mu * np.eye(len(hamiltonian)), ones)]
