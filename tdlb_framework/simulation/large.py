@@ -126,7 +126,9 @@ def _levels(
     """Ever finer accuracies, each with its window."""
     tol = excitation.sim.tol * (_SLACK if reading.resting and not reading.change else 1)
     first, reach = 10.0 ** math.floor(math.log10(min(tol, 1e-2)) + 1e-9), None
-    step = _BANDED_STEP if is_banded(excitation.sim.junction) else _STEP
+    step = _STEP
+    if is_banded(excitation.sim.junction):  # the errors of the fits, the sea and the steps add up
+        first, step = first / math.sqrt(10), _BANDED_STEP
     for level in range(max(3, 1 + round(math.log(first / _FINEST, step)))):
         reach = _window(excitation, stop, frequency, first / step**level, level, reach)
         yield first / step**level, reach
@@ -196,7 +198,7 @@ def _fit(
         return fit
     ranges = [each.survey(stop) for each in excitation.biases if each and stop > 0]
     mu, shift = excitation.fillings[0][0], np.abs(ranges).max(initial=0)
-    middle = len(reach.low) // 2  # a fit fails only slowly outside its window
+    middle = (len(reach.low) - 1) // 2  # a fit fails only slowly outside its window
     sides = np.array([mu - reach.low[middle], reach.high[middle] - mu]) + shift
     if reading.kind == "currents":
         sides *= max(1.0, (excitation.sim.tol / accuracy) ** _WIDENING)
