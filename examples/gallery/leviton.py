@@ -51,7 +51,9 @@ with warnings.catch_warnings():
 snapshots = added[[14, 24, 36]]
 figure, ax = plt.subplots(figsize=(9, 4.4), layout="constrained")
 tdlb.plot.lattice(junction, density=snapshots.sum("time"), ax=ax)
-ax.set_title(r"added at $t = {:.0f}$, ${:.0f}$ and ${:.0f}\,\hbar/E$".format(*snapshots.time.values))
+ax.set_title(
+    r"added at $t = {:.0f}$, ${:.0f}$ and ${:.0f}\,\hbar/E$".format(*snapshots.time.values)
+)
 figure.savefig("leviton.png", dpi=100)
 if __name__ == "__main__":
     film = tdlb.plot.animate(junction, density=added[5:])

@@ -271,3 +271,18 @@ def test_andreev_reflection_at_a_real_superconductor(agrees):
     }
     junction = tdlb.Junction(h, leads, charges=[1, -1] * 30)
     agrees(junction, {"N": 0.05}, "dc_current", tol=1e-3, mu=0)
+
+
+@pytest.mark.parametrize("limit", ["_WORTHWHILE", "_ABANDONED"])
+def test_the_whole_device_takes_over_where_a_basis_would_not_pay(states, monkeypatch, limit):
+    monkeypatch.setattr(large, limit, 0.05)
+    tdlb.Simulation(wire(10), {"L": 0.1}, beta=50, mu=MU).measure("dc_current")
+    assert states == [60]
+
+
+@pytest.mark.parametrize("name", ["density", "bond_current"])
+def test_a_change_is_counted_from_equilibrium_on_a_small_device_too(name):
+    sim = tdlb.Simulation(wire(3, 2, flux=0.4), {"L": 0.5}, beta=20, mu=3, tol=1e-9)
+    whole = sim.measure(name, [5, 2, 0]).values
+    assert abs(whole[2]).max() > 1e-3
+    assert np.allclose(sim.measure(name, [5, 2], change=True), whole[:2] - whole[2], 0, 1e-8)
