@@ -126,6 +126,28 @@ def test_several_steady_states_are_warned_of():
         tdlb.Simulation(junction, {"L": 0.3}, beta=50, interaction=-2.0).measure("dc_current")
 
 
+def test_charge_that_remembers_the_switch_on_is_warned_of():
+    ring = -np.roll(np.eye(6), 1, 0) - np.roll(np.eye(6), -1, 0)
+    benzene = tdlb.Junction(ring, {"L": np.diag(np.eye(6)[0]), "R": np.diag(np.eye(6)[3])})
+    level = tdlb.Junction(1.5, dict.fromkeys("LR", chain_lead(1, 0, contact=0.6)))
+    for junction, gate in ((benzene, 0), (level, -4.5)):
+        sim = tdlb.Simulation(junction, {"L": 0.5}, beta=20, gate=gate, interaction=0.5, tol=1e-3)
+        with pytest.warns(tdlb.AccuracyWarning, match="depends on the switch-on"):
+            sim.measure("dc_current")
+    # A uniform potential moves nothing among the dark states.
+    sim = tdlb.Simulation(benzene, {"L": 1.2}, beta=20, interaction=np.ones((6, 6)), tol=1e-4)
+    assert relative_error(sim.measure("dc_current"), sim.measure("current", [100])[0]) < 1e-4
+
+
+@pytest.mark.parametrize("hopping", [0.25, 1.0], ids=["exceptional point", "plain"])
+def test_a_faint_bias_keeps_its_digits(hopping):
+    gamma = {"L": np.diag([1.25, 0]), "R": np.diag([0, 0.25])}
+    junction = tdlb.Junction([[0, hopping], [hopping, 0]], gamma)
+    sim = tdlb.Simulation(junction, {"L": 3e-7}, beta=20, interaction=1)
+    expected = 3e-7 * sim.measure("conductance")[:, 0]
+    assert relative_error(sim.measure("current", [90])[0], expected) < 2e-6
+
+
 def test_a_steady_state_that_is_not_found_is_an_error(monkeypatch):
     monkeypatch.setattr(mean_field, "_MOST_TRIALS", 2)
     with pytest.raises(ArithmeticError, match="did not converge"):

@@ -25,6 +25,7 @@ _CHEAP = 3e8  # state × steps, up to which a second run checks the first: some 
 _COARSER = 10  # the accuracy of that run, against the one wanted
 _STEPS_PER_RADIAN = 5  # of ‖H_eff‖ t, at least
 _MOST_STEPS = 2e6  # some ten minutes, however small the device
+_RESPONSE_PHASE = 3  # of ‖H_eff‖ t, over which a disturbance adds up to a typical result
 _PAYING_PHASE = 100  # of ‖H_eff‖ t, past which the errors of the steps add up
 
 
@@ -44,10 +45,10 @@ def solve(problem: Problem, request: InTime, accuracy: float) -> Estimate:
             f"widths, biases or U reach {fastest:.3g}; ask for earlier times, leave out far "
             "levels, or measure 'dc_current'"
         )
-    share = min(1.0, problem.amplitude * min(stop, 1 / (norm or 1.0))) or 1e-4
-    accuracy = max(accuracy * share, 1e-14)
-    local = max(accuracy / max(1.0, norm * stop / _PAYING_PHASE), 2 * EPS)
-    equations = MeanFieldEquations(problem, request.quantity, accuracy, stop or 1.0)
+    share = min(1.0, problem.amplitude * min(stop, _RESPONSE_PHASE / (norm or 1.0))) or 1e-4
+    accuracy = max(accuracy * share, 4 * EPS)
+    local = max(accuracy / max(1.0, norm * stop / _PAYING_PHASE), 4 * EPS)
+    equations = MeanFieldEquations(problem, request.quantity, max(accuracy, 1e-14), stop or 1.0)
     values = request.reduce(equations.values(request.times, local))
     gain = equations.readout.gain
     truncation = gain * accuracy if problem.amplitude else 0.0
@@ -55,9 +56,12 @@ def solve(problem: Problem, request: InTime, accuracy: float) -> Estimate:
     if truncation and (steps * numbers < _CHEAP or problem.interaction.modes[0].min() < 0):
         coarse = request.reduce(equations.values(request.times, _COARSER * local))
         truncation = max(truncation, float(np.abs(values - coarse).max(initial=0)) / 2)
-    rounding = EPS * gain * (100 + 10 * math.sqrt(steps) + 4 * problem.initial.modes.condition)
+    rounding = EPS * gain * (4 + math.sqrt(steps) / 4)
+    rounding += EPS * (100 + steps) * float(np.abs(values).max(initial=0))
     if not isinstance(request.quantity, Currents):
-        rounding += gain * problem.filling_error(problem.filled(problem.initial.modes))
+        rounding += gain * (
+            100 * EPS + problem.filling_error(problem.filled(problem.initial.modes))
+        )
     return Estimate(values, truncation, rounding, request.quantity.gain)
 
 
@@ -76,6 +80,8 @@ class MeanFieldEquations:
         ]
         self._site = site = parts[0]
         self.readout, states = Readout(site, quantity), [each.equilibrium() for each in parts]
+        self._used = np.flatnonzero(self.readout.rows.any(axis=0))
+        self._rows = self.readout.rows[:, self._used]
         self.rates = (np.zeros(1), np.concatenate([each.poles.rates for each in parts]))
         self._weights = np.concatenate([each.poles.weights for each in parts])
         mus = [each.problem.mu - problem.mu for each in parts]
@@ -123,8 +129,9 @@ class MeanFieldEquations:
         """The part of the quantity that is linear in the state."""
         if not isinstance(self._quantity, Currents):
             return self._quantity.of(state[0])[0]
-        rows = self.readout.rows
-        return self.readout.linear(rows @ state[0][0] @ dagger(rows), rows @ self._summed(state[1]))
+        rows, used = self._rows, self._used
+        density, summed = state[0][0][used][:, used], self._summed(state[1][:, used])
+        return self.readout.linear(rows @ density @ dagger(rows), rows @ summed)
 
     def distance(self, first: State, second: State) -> float:
         """The largest difference in an entry of σ or of P/W."""
@@ -133,7 +140,9 @@ class MeanFieldEquations:
         return float(sum(np.abs(each, out=each).max(initial=0) for each in parts))
 
     def _slopes(self, generator: "_Generator", biases: Array, state: State) -> State:
-        half = generator.times(-1j * state[0][0] + self._turned[0])
+        half = -1j * state[0][0]
+        half += self._turned[0]
+        half = generator.times(half)
         half[:, self._contacts] += self._summed(state[1]) @ self._outflow
         half += dagger(half)
         turned = np.multiply(state[1].swapaxes(0, 1), -1j, order="C")

@@ -13,7 +13,7 @@ from typing import Protocol
 import numpy as np
 
 from ..numerics import gauss_rules
-from ..numerics.arrays import EPS, Array, mix, real_times
+from ..numerics.arrays import EPS, Array, mix
 from ..numerics.fermi import decay
 from .panels import decay_moments
 from .pieces import Piece
@@ -104,7 +104,7 @@ class _History:
             self._known = key, self._weights(length, length)
         weights, last = self._known[1]
         sums = self._sums(weights)
-        predicted = tuple(each[:, 0] for each in sums)
+        predicted = tuple(each[0] for each in sums)
         self._slopes = self._equations.slopes(signals, predicted)
         corrected = self._corrected(sums, last)
         return corrected, self._equations.distance(predicted, corrected)
@@ -124,18 +124,22 @@ class _History:
             ring[:, self._newest], ring[:, ORDER] = slope, part
 
     def _sums(self, weights: Array) -> list[Array]:
+        """Both weighted sums over each ring, as (2, rates, ...)."""
         weights = weights[:, :, np.append((self._newest - np.arange(ORDER)) % ORDER, ORDER)]
-        return [
-            real_times(weights[own], ring.reshape(len(ring), ORDER + 1, -1)).reshape(
-                len(ring), 2, *ring.shape[2:]
-            )
-            for own, ring in zip(self._own, self._rings, strict=True)
-        ]
+        sums = []
+        for own, ring in zip(self._own, self._rings, strict=True):
+            both = np.empty((2, len(ring), *ring.shape[2:]), complex)
+            flat, out = ring.reshape(len(ring), 1, ORDER + 1, -1), both.reshape(2, len(ring), 1, -1)
+            # Two products with a vector are twice as fast as one with two rows.
+            kind, rows = weights.dtype, np.ascontiguousarray(weights[own, :, None])
+            np.matmul(rows, flat.view(kind), out=out.view(kind).swapaxes(0, 1))
+            sums.append(both)
+        return sums
 
     def _corrected(self, sums: list[Array], last: Array) -> State:
         for own, both, slope in zip(self._own, sums, self._slopes, strict=True):
-            both[:, 1] += np.multiply(last[own, None, None] + 0j, slope, order="C")
-        return tuple(each[:, 1] for each in sums)
+            both[1] += np.multiply(last[own, None, None] + 0j, slope, order="C")
+        return tuple(each[1] for each in sums)
 
     def _weights(self, length: float, offset: float) -> tuple[Array, Array]:
         """Those of a ring in y(offset), without and with the new F, (rates, 2, ORDER + 1); F's."""

@@ -1,5 +1,6 @@
 """The mean field: a potential v = U [n − n(0)] that follows the density, in the engine's basis."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -18,12 +19,14 @@ class Interaction:
     orbitals : (n,) those on which it acts
     size : the number of the engine's states
     rows : those rows of B and of S B, each (n, size); None if the states are the orbitals
+    outside_bands : whether no lead has a state at each energy, under these biases; None if all do
     """
 
     matrix: Array
     orbitals: Array
     size: int
     rows: tuple[Array, Array] | None = None
+    outside_bands: Callable[[Array, Sequence[float]], Array] | None = None
 
     def density(self, rho: Array) -> Array:
         """n, (n,). It is linear in ρ, and real if ρ is Hermitian."""

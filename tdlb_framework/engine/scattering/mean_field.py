@@ -22,6 +22,8 @@ from .admittance import divided
 
 _MOST_TRIALS = 400  # potentials tried from one start
 _SEARCHED = 40  # orbitals, up to which other steady states are looked for
+# Of the modes outside all bands, the wide or faint ones belong to the fit of a band's edge.
+_BOUND_WIDTH, _BOUND_WEIGHT = 1e-2, 3e-2
 _DISTINCT = 1e-4  # the relative difference from which two potentials are two states
 
 
@@ -44,14 +46,16 @@ def settled(problem: Problem, accuracy: float) -> tuple[Problem, float]:
     device = steady.device(potential)
     if steady.height and steady.remembers(device.modes):
         warn(
-            "modes that meet no lead keep a charge that depends on the switch-on, so the "
+            "bound or dark states keep a charge that depends on the switch-on, so the "
             "self-consistent steady state is approximate; measure 'current' at late times",
             AccuracyWarning,
         )
-    elif steady.height and steady.has_another(potential):
+    elif (steady.height or problem.interaction.modes[0].min() < 0) and steady.has_another(
+        potential
+    ):
         warn(
-            "there are several self-consistent steady states, and this is the one to which a slow "
-            "potential relaxes; measure 'current' at late times for the one that is reached",
+            "there are several self-consistent steady states, and this is the one found from the "
+            "initial potential; measure 'current' at late times for the one that is reached",
             AccuracyWarning,
         )
     static = replace(problem, initial=device, device=device, drives=[], quench=0.0)
@@ -71,7 +75,7 @@ class _SteadyState:
         self._rounding = 1e-3 * accuracy
         self._strengths, self._patterns = problem.interaction.modes
         self._static = problem.device.hamiltonian + sum(_final(f) * m for m, f in problem.drives)
-        biases = [_final(each) for each in problem.biases]
+        self._biases = biases = [_final(each) for each in problem.biases]
         self._edges = [(a.mu + v, a.fermi) for a, v in zip(problem.fillings, biases, strict=True)]
         change = np.abs(self._static - problem.initial.hamiltonian).max()
         self.height = float(np.abs(biases).max() + change)
@@ -124,11 +128,20 @@ class _SteadyState:
         return False
 
     def remembers(self, modes: Modes) -> bool:
-        """Whether the potential can move charge among the dark modes, or in and out of them."""
+        """Whether a bound state holds charge, or the potential can move it among dark modes."""
+        interaction = self._interaction
+        if interaction.outside_bands:
+            narrow = np.flatnonzero(-modes.energies.imag < _BOUND_WIDTH * modes.norm)
+            bound = narrow[interaction.outside_bands(modes.energies[narrow].real, self._biases)]
+            for state in modes.right[:, bound].T:
+                weight = interaction.density(np.outer(state, state.conj())).real.sum()
+                if weight > _BOUND_WEIGHT * np.vdot(state, state).real:
+                    return True
         dark = modes.right[:, modes.bright :]
-        weight = self._interaction.density(dark @ dagger(dark)).real
-        fillings = np.linalg.eigvalsh(dagger(dark) @ self._initial @ dark)
-        return bool(weight.max() > 1e-9 and np.ptp(fillings) > 1e-9)
+        generic = np.random.default_rng(0).normal(size=len(self._patterns)) @ self._patterns
+        change = interaction.term(generic) + self._static / modes.norm
+        product = (dagger(dark) @ change @ dark) @ (dagger(dark) @ self._initial @ dark)
+        return bool(np.abs(product - dagger(product)).max(initial=0) > 1e-9)
 
     def _residual(self, potential: Array) -> tuple[Array, list[tuple[float, Modes, Array]]]:
         """x − u q [n − n(0)]; and the weight, the modes and σ of each basis."""
