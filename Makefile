@@ -44,7 +44,7 @@ bench: install
 	PYTHON=$(PYTHON) benchmarks/install_tkwant.sh
 
 bench-tkwant: .venv-tkwant/.installed
-	.venv-tkwant/bin/python benchmarks/against_tkwant.py
+	OPENBLAS_NUM_THREADS=1 .venv-tkwant/bin/python benchmarks/against_tkwant.py
 
 # Each example saves its figure in the working directory.
 figures: install

@@ -1,7 +1,8 @@
 """The same problems here and in tkwant, side by side: `make bench-tkwant`, or name the cases.
 
-The reference cases are timed, with the leads' preparation and a check of both answers. For the
-tutorial's problems tkwant is refined until it converges, and its answers are saved as JSON.
+Times are CPU seconds on one thread. The reference cases and a wire of 2,080 sites are timed, with
+the leads' preparation and a check of both answers. For the tutorial's problems tkwant
+is refined until it converges, and its answers are saved as JSON.
 """
 
 import json
@@ -26,7 +27,37 @@ import tkwant  # noqa: E402
 from long_leads import LongLeads  # noqa: E402
 from tkwant_tutorials import TUTORIALS  # noqa: E402
 
-REFERENCES = ("exact_cavity", "exact_three_leads")
+TIMED = {"exact_cavity": 1e-6, "exact_three_leads": 1e-6, "wire": 1e-4}  # each with our tol
+
+
+def timed_case(name):
+    """A reference case, or one in its form: a pulse through a disordered wire, at zero temperature."""
+    if name != "wire":
+        return cases.with_real_leads(name)[0]
+
+    def listed(matrix):
+        return [(i, j, matrix[i, j], 0) for i, j in np.argwhere(matrix).tolist()]
+
+    def chain(size):
+        return 2 * np.eye(size) - np.eye(size, k=1) - np.eye(size, k=-1)
+
+    width, length = 8, 260
+    size, cell = width * length, chain(width) + 2 * np.eye(width)
+    hamiltonian = np.kron(chain(length), np.eye(width)) + np.kron(np.eye(length), chain(width))
+    hamiltonian += np.diag(np.random.default_rng(0).uniform(0, 0.05, size))
+    lead = {"size": width, "cell": listed(cell), "hopping": listed(-np.eye(width))}
+    return {
+        "size": size,
+        "hamiltonian": listed(hamiltonian),
+        "leads": {
+            name: lead | {"contact": listed(-np.eye(width, size, first))}
+            for name, first in (("L", 0), ("R", size - width))
+        },
+        "bias": {"L": {"kind": "gaussian", "amplitude": 0.02, "center": 100, "width": 16}},
+        "beta": np.inf,
+        "mu": 0.4,
+        "times": list(range(0, 401, 20)),
+    }
 
 
 def evolved(system, operator, times, mu, temperature=0.0, **refinement):
@@ -78,20 +109,23 @@ def reference_here(name):
     from scipy import linalg, sparse  # noqa: F401
 
     cases.waveform({"kind": "constant", "value": 0})
-    start = time.perf_counter()
-    data, sim = cases.with_real_leads(name)
-    result = sim.measure("current", data["times"])
-    print(time.perf_counter() - start, checked(result, data["current"], 1e-6 + 1e-9))
+    data, start = timed_case(name), time.process_time()
+    result = cases.simulation_of(data, tol=TIMED[name]).measure("current", data["times"])
+    seconds = time.process_time() - start
+    expected = (
+        data.get("current")
+        or cases.simulation_of(data, tol=1e-6).measure("current", data["times"]).values.tolist()
+    )
+    print(json.dumps([seconds, checked(result, expected, TIMED[name] + 1e-9), expected]))
 
 
 def reference(name):
-    data, start = cases.with_real_leads(name)[0], time.perf_counter()
-    error = deviation(reference_in_tkwant(data), data["current"])
-    theirs = time.perf_counter() - start
-    ours, mine = subprocess.check_output(
-        [sys.executable, __file__, "--here", name], text=True
-    ).split()
-    row(name, theirs, error, float(ours), mine)
+    ours, mine, expected = json.loads(
+        subprocess.check_output([sys.executable, __file__, "--here", name])
+    )
+    data, start = timed_case(name), time.process_time()
+    error = deviation(reference_in_tkwant(data), expected)
+    row(name, time.process_time() - start, error, ours, mine)
 
 
 def row(name, theirs, error, ours, mine):
@@ -122,7 +156,7 @@ def tutorial(name):
     operator = kwant.operator.Density(system)
     if case.bond:
         operator = kwant.operator.Current(system, where=[case.bond])
-    start = time.perf_counter()
+    start = time.process_time()
     values = evolved(system, operator, times, case.mu, rtol=1e-3, atol=case.atol)
     for energy, amplitudes in bound_states(system, case.mu):
         boundaries = tkwant.leads.automatic_boundary(system.leads, tmax=max(times))
@@ -130,16 +164,16 @@ def tutorial(name):
         for total, now in zip(values, times, strict=True):
             state.evolve(now)
             total += state.evaluate(operator).real
-    theirs = time.perf_counter() - start
+    theirs = time.process_time() - start
     values = values[1:] - case.relative * values[0]
     if not case.bond:
         values = values[:, np.lexsort(np.round([site.pos for site in system.sites], 6).T)]
     Path(f"{name}.json").write_text(
         json.dumps([[float(f"{x:.8g}") for x in each] for each in values]) + "\n"
     )
-    start = time.perf_counter()
+    start = time.process_time()
     result = case.solved()
-    ours = time.perf_counter() - start
+    ours = time.process_time() - start
     row(name, theirs, deviation(values, result), ours, "")
 
 
@@ -148,5 +182,5 @@ if __name__ == "__main__":
         sys.exit(reference_here(sys.argv[2]))
     print(describe_machine())
     print("\n| case | tkwant | its error | here | error | ratio |\n" + "| --- " * 6 + "|")
-    for each in sys.argv[1:] or (*REFERENCES, *TUTORIALS):
-        (reference if each in REFERENCES else tutorial)(each)
+    for each in sys.argv[1:] or (*TIMED, *TUTORIALS):
+        (reference if each in TIMED else tutorial)(each)

@@ -61,6 +61,10 @@ def waveform(description):
 def with_real_leads(name, **options):
     """The data of a reference case whose leads are periodic, and its simulation."""
     data = json.loads(next(REFERENCE.glob(f"*/{name}.json")).read_text())
+    return data, simulation_of(data, **options)
+
+
+def simulation_of(data, **options):
     size, leads = data["size"], {}
     for key, lead in data["leads"].items():
         cell, hopping = (matrix(lead[part], lead["size"]) for part in ("cell", "hopping"))
@@ -70,7 +74,7 @@ def with_real_leads(name, **options):
     if drive := data.get("drive"):
         options["drive"] = [(matrix(drive["operator"], size), waveform(drive["waveform"]))]
     bias = {lead: waveform(each) for lead, each in data["bias"].items()}
-    return data, tdlb.Simulation(junction, bias, beta=data["beta"], mu=data["mu"], **options)
+    return tdlb.Simulation(junction, bias, beta=data["beta"], mu=data["mu"], **options)
 
 
 def chain_lead(size, orbital, level=0.0, hopping=1.0, contact=1.0):

@@ -17,7 +17,7 @@ from long_leads import LongLeads
 from scipy import integrate, special
 
 import tdlb_framework as tdlb
-from tdlb_framework.engine.leads import channel
+from tdlb_framework.engine.leads.band import PeriodicBand
 
 wave = tdlb.waveform
 DIMER = np.array([[0.3, -0.8j], [0.8j, -2.4]])  # its second level is bound
@@ -217,17 +217,13 @@ def test_saved_and_pickled_junctions_keep_their_leads(tmp_path):
 
 
 def test_a_lead_is_fitted_once_for_all_junctions_and_biases(monkeypatch):
-    def run(level, bias):
+    accuracies, original = [], PeriodicBand._terms
+    monkeypatch.setattr(PeriodicBand, "_terms", lambda *a: accuracies.append(a[1]) or original(*a))
+    for level in np.linspace(0, 0.5, 6):
         junction = tdlb.Junction(level, {"L": chain_lead(1, 0, hopping=1.1), "R": 0.3})
-        tdlb.Simulation(junction, {"L": bias}, beta=10, tol=1e-4).measure("current", [3.0])
-
-    run(0.1, 0.5)
-    monkeypatch.delattr(channel.Channel, "realise")
-    run(0.2, 0.7)
-    with pytest.raises(AttributeError, match="realise"):
-        tdlb.Simulation(
-            tdlb.Junction(0, {"L": chain_lead(1, 0, hopping=1.234)}), {}, beta=1
-        ).measure("charge", [0])
+        sim = tdlb.Simulation(junction, {"L": 1 - level}, beta=10, mu=level / 100, tol=1e-4)
+        sim.measure("current", [3.0])
+    assert 1 < len(accuracies) == len(set(accuracies)) < 5
 
 
 def test_a_function_as_drive_equals_its_terms_with_jumps_narrow_pulses_and_a_period():
