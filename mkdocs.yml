@@ -32,7 +32,7 @@ plugins:
 nav:
   - index.md
   - Learning: [tutorial.md, gallery.md, paper.md]
-  - Systems: [kwant.md, leads.md, materials.md, large.md, superconductors.md, heat.md]
+  - Systems: [kwant.md, leads.md, materials.md, large.md, superconductors.md, heat.md, interaction.md]
   - Inputs: [waveforms.md, units.md, plugins.md]
   - Studies: [studies.md, sweeps.md, files.md, plots.md]
   - Reference: [api.md, docstrings.md, theory.md, performance.md, limits.md, architecture.md]

@@ -31,7 +31,7 @@ TIMED = {"exact_cavity": 1e-6, "exact_three_leads": 1e-6, "wire": 1e-4}  # each 
 
 
 def timed_case(name):
-    """A reference case, or one in its form: a pulse through a disordered wire, at zero temperature."""
+    """A reference case, or one in its form: a pulse through a cold, disordered wire."""
     if name != "wire":
         return cases.with_real_leads(name)[0]
 
