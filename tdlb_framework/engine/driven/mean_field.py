@@ -23,6 +23,7 @@ from .readout import Readout
 _SPARSE_SHARE, _ALWAYS_DENSE = 1 / 8, 40  # of the entries of H, and orbitals: the faster product
 _CHEAP = 3e8  # state × steps, up to which a second run checks the first: some seconds
 _COARSER = 10  # the accuracy of that run, against the one wanted
+_UNCHECKED = 6  # without that run: modes that outlive the run gather up to 4 accuracies
 _STEPS_PER_RADIAN = 5  # of ‖H_eff‖ t, at least
 _MOST_STEPS = 2e6  # some ten minutes, however small the device
 _RESPONSE_PHASE = 3  # of ‖H_eff‖ t, over which a disturbance adds up to a typical result
@@ -56,6 +57,8 @@ def solve(problem: Problem, request: InTime, accuracy: float) -> Estimate:
     if truncation and (steps * numbers < _CHEAP or problem.interaction.modes[0].min() < 0):
         coarse = request.reduce(equations.values(request.times, _COARSER * local))
         truncation = max(truncation, float(np.abs(values - coarse).max(initial=0)) / 2)
+    else:
+        truncation *= _UNCHECKED
     rounding = EPS * gain * (4 + math.sqrt(steps) / 4)
     rounding += EPS * (100 + steps) * float(np.abs(values).max(initial=0))
     if not isinstance(request.quantity, Currents):
