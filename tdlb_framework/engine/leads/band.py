@@ -5,7 +5,7 @@ import hashlib
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -17,7 +17,7 @@ from .channel import Channel
 from .demand import Demand
 from .grids import SHARPEST
 from .periodic import PeriodicChannel
-from .realisation import Realisation
+from .realisation import Realisation, added
 from .symmetry import common_blocks
 
 # Couplings below this share of the largest are rounding.
@@ -127,7 +127,7 @@ class Band(ABC):
         demand = Demand(1 / duration if duration else math.inf, (float(low), float(high)), poles)
         return remembered(
             (self._key, accuracy, demand),
-            lambda: _added(self._terms(accuracy, demand), len(self.orbitals)),
+            lambda: added(self._terms(accuracy, demand), len(self.orbitals)),
         )
 
 
@@ -281,20 +281,6 @@ def _finite_self_energy(cell: Array, contact: Array, energies: Array) -> Array:
     return dagger(contact) @ np.linalg.solve(
         z[:, None, None] * np.eye(len(cell)) - cell, contact[None]
     )
-
-
-def _added(terms: list[Realisation], s: int) -> Realisation:
-    """One realisation of the sum of the terms' self-energies."""
-    size = s + sum(term.extra for term in terms)
-    hamiltonian, columns, at = np.zeros((size, size), complex), [np.zeros((size, 0), complex)], s
-    for term in terms:
-        place, at = np.r_[:s, at : at + term.extra], at + term.extra
-        hamiltonian[np.ix_(place, place)] += term.hamiltonian
-        columns.append(np.zeros((size, term.coupling.shape[1]), complex))
-        columns[-1][place] = term.coupling
-    total = Realisation((hamiltonian + dagger(hamiltonian)) / 2, np.hstack(columns), s)
-    total.hamiltonian.flags.writeable = total.coupling.flags.writeable = False
-    return replace(total, error=max((term.error for term in terms), default=0.0))
 
 
 def digest(kind: str, *arrays: Array) -> bytes:

@@ -10,12 +10,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..numerics.arrays import Array
+from ..numerics.arrays import Array, dagger
 from .demand import Demand
 from .grids import SHARPEST, between, distance, graded
 from .rational_fit import PoleSum, loewner_fits, passive_forms
-from .realisation import Realisation, norms, reflection_of
+from .realisation import Realisation, added, norms, reflection_of, sigma_of
 from .truncation import Probes, truncated
+from .window import REACH, Filter
 
 # Rounding in the Riccati equation allows no better fit.
 FINEST = 1e-11
@@ -30,6 +31,13 @@ _FRESH = 1.25
 INFINITESIMAL = 2e-14
 # The most samples in one fit, which then takes about a minute.
 _MOST_SAMPLES = 6000
+# With fewer singularities than this, one fit of the whole band is quick, and serves all windows.
+_FEW = 12
+# What a window's filter lets through, as a share of the accuracy.
+_LEAK = 0.1
+
+# The center and half-width of the energies that a fit covers, and the height up to which it does.
+Window = tuple[float, float, float]
 
 
 class Channel(ABC):
@@ -38,7 +46,7 @@ class Channel(ABC):
     rank: int
 
     def __init__(self) -> None:
-        self._fits: dict[int, Realisation] = {}
+        self._fits: dict[tuple[int, Window | None], Realisation] = {}
 
     @abstractmethod
     def reflection(self, z: Array) -> Array:
@@ -66,7 +74,8 @@ class Channel(ABC):
 
         line = demand.line(singularities)
         probes = probed(np.append(line, demand.initial(singularities, lowest)))
-        fit = self._fine_enough(accuracy, probes)
+        window = _window(demand, singularities)
+        fit = self._fine_enough(accuracy, probes, window)
         for _ in range(3):
             spacing = distance(probes.z, singularities) / (1 + np.abs(probes.z / 4) ** 2)
             allowed = max(accuracy / _FRESH, 1.05 * fit.error)
@@ -81,15 +90,15 @@ class Channel(ABC):
             if error <= _FRESH * allowed:
                 return replace(small, error=error)
             line, probes = np.unique(np.append(line, fresh.z)), probes.joined(fresh)
-            fit = self._fine_enough(accuracy, probes)
+            fit = self._fine_enough(accuracy, probes, window)
         return fit
 
-    def _fine_enough(self, accuracy: float, probes: Probes) -> Realisation:
-        """A fit on the whole axis that passes the probes, or else the best of those tried."""
+    def _fine_enough(self, accuracy: float, probes: Probes, window: Window | None) -> Realisation:
+        """A fit that passes the probes, or else the best of those tried."""
         best = None
         first = math.ceil(-2 * math.log10(accuracy) - 1e-9)  # in half decades, to share fits
         for level in range(first, first + 8, 2):
-            fit = self._fitted(level)
+            fit = self._fitted(level, window)
             fit = replace(fit, error=float(probes.errors(fit).max()))
             if best is not None and fit.error > best.error / 2:
                 return min(best, fit, key=lambda each: each.error)
@@ -98,19 +107,30 @@ class Channel(ABC):
                 break
         return fit
 
-    def _fitted(self, level: int) -> Realisation:
-        if level not in self._fits:
-            self._fits[level] = self._fit(level)
-        return self._fits[level]
+    def _fitted(self, level: int, window: Window | None) -> Realisation:
+        if (level, window) not in self._fits:
+            accuracy = max(10 ** (-level / 2), FINEST)
+            if window is None:
+                fit = self._fit(accuracy)
+            else:
+                near = _Near(self, *window[:2], accuracy)
+                fit = added([near._fit(accuracy), near.filter.far(window[2])], self.rank)
+            self._fits[level, window] = fit
+        return self._fits[level, window]
 
-    def _fit(self, level: int) -> Realisation:
+    def _samples(self, singularities: Array, density: float) -> Array:
+        return graded(singularities, density, 200, 4 * (self.rank - 1))
+
+    def _directions(self, x: Array, density: float) -> Array:
+        return np.ones(len(x), int)
+
+    def _fit(self, accuracy: float) -> Realisation:
         """A passive fit on the whole real axis; a coarser one if that needs too many samples."""
-        accuracy = max(10 ** (-level / 2), FINEST)
         singularities, rounded = self._rounded(accuracy)
         density = (1.5 + 0.17 * math.log(1 / accuracy)) * min(1.3, self.rank)
-        x = graded(singularities, density, 200, 4 * (self.rank - 1))
+        x = self._samples(singularities, density)
         if len(x) > _MOST_SAMPLES and accuracy < 0.01:
-            return self._fitted(level - 1)
+            return self._fit(accuracy * 10**0.5)
         fit, x = self._pole_sum(rounded, x, singularities, accuracy)
         return _passive(fit, np.r_[x, between(x), fit.poles.real], singularities, accuracy)
 
@@ -122,7 +142,8 @@ class Channel(ABC):
         width, cut = 2 * max(2, np.abs(singularities).max()), _CUT * accuracy / min(2, self.rank)
         best: tuple[float, PoleSum, Array] | None = None
         while True:
-            fits, fresh = loewner_fits(x, values, self.at_infinity, width), between(x)
+            fits = loewner_fits(x, values, self.at_infinity, width, self._directions(x, 4))
+            fresh = between(x)
             weights = np.minimum(1, distance(fresh, singularities) / SHARPEST) ** 0.5
             before = best[0] if best else math.inf
             for share in (1, 0.3):
@@ -171,6 +192,46 @@ class Channel(ABC):
             )
 
         return np.append(points[~np.isin(points, sharp[useful])], moved) - 1j * lowest, rounded
+
+
+class _Near(Channel):
+    """The states of a channel that lie near a window."""
+
+    def __init__(self, whole: Channel, center: float, half: float, accuracy: float) -> None:
+        super().__init__()
+        self.rank, points = whole.rank, whole.singularities(accuracy)
+        self.filter = Filter(lambda z: sigma_of(whole.reflection(z)), center, half, _LEAK * accuracy)
+        self._poles = self.filter.poles[self.filter.poles.imag < 0]
+        self._points = np.append(points[np.abs(points - center) < REACH * half], self._poles)
+        sigma = self.filter.near(np.array([center + 0.3j * half]))[0]
+        self._open = int((np.linalg.eigvalsh(1j * (sigma - dagger(sigma))) > accuracy**0.5).sum())
+
+    def reflection(self, z: Array) -> Array:
+        return reflection_of(self.filter.near(z))
+
+    def singularities(self, accuracy: float) -> Array:
+        return self._points
+
+    def _samples(self, singularities: Array, density: float) -> Array:
+        return graded(singularities, density, 200)
+
+    def _directions(self, x: Array, density: float) -> Array:
+        rate = (-self._poles.imag / np.abs(x[:, None] - self._poles) ** 2).sum(1) / np.pi
+        return np.ceil(3 * self._open * rate * np.gradient(x) + 1e-9).clip(max=self.rank).astype(int)
+
+
+def _window(demand: Demand, singularities: Array) -> Window | None:
+    """The demand's window, if it leaves out most singularities. Rounded, for a sweep to share."""
+    marks = [*demand.window, *(each.real for each in demand.fermi or ())]
+    low, high = min(marks), max(marks)
+    if len(singularities) < _FEW or not math.isfinite(high - low):
+        return None
+    step = 2.0 ** math.floor(math.log2(max(high - low, 1e-4) / 4))
+    low, high = step * math.floor(low / step - 0.1), step * math.ceil(high / step + 0.1)
+    center, half = (low + high) / 2, (high - low) / 2
+    if (np.abs(singularities - center) < REACH * half).mean() > 0.5:
+        return None
+    return center, half, 4.0 ** math.ceil(math.log(max(demand.height, half), 4))
 
 
 def _passive(fit: PoleSum, x: Array, singularities: Array, accuracy: float) -> Realisation:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..numerics.arrays import Array, blocks, dagger
 from .channel import INFINITESIMAL, Channel
+from .dispersion import extrema
 from .realisation import inverse, sigma_of
 
 # A σ beyond this is at a pole, and would drown the other channels in its rounding.
@@ -14,6 +15,10 @@ _LARGEST = 1e8
 _SURE = 1e-11
 # Singular values of the hopping below this are rounding.
 _NO_HOPPING = 1e-14
+# With fewer waves than this, dropping the decayed ones costs more than it saves.
+_MANY_WAVES = 12
+# A wave has decayed once its amplitude is this small.
+_DECAYED = 1e-14
 
 
 class PeriodicChannel(Channel):
@@ -86,39 +91,19 @@ class PeriodicChannel(Channel):
 
     def open_channels(self, x: float) -> int:
         """Half the number of times that the bands cross x."""
-        band, _, energies, _ = self._extrema
+        band, energies, _ = self._extrema
         each = (energies[band == n] > x for n in np.unique(band))
         return sum(int((above != np.roll(above, 1)).sum()) for above in each) // 2
 
     @functools.cached_property
     def _edges(self) -> Array:
-        _, _, energies, smooth = self._extrema
+        _, energies, smooth = self._extrema
         found = np.sort(energies[smooth] if smooth.any() else energies)
         return found[np.append(True, np.diff(found) > 1e-13)]
 
     @functools.cached_property
-    def _extrema(self) -> tuple[Array, Array, Array, Array]:
-        """Band, momentum and energy of each, and whether it is an edge and no mere crossing."""
-        step = 2 * np.pi / 128
-        k = step * (np.arange(128) + 0.3)
-        bands = self._bands(k).T
-        turning = (bands - np.roll(bands, 1, 1)) * (np.roll(bands, -1, 1) - bands) <= 0
-        turning[np.ptp(bands, axis=1) < 1e-13] = np.arange(len(k)) == 0  # a flat band counts once
-        band, at = np.nonzero(turning)
-        sign = np.where(bands[band, at] > bands[band, at - 1], -1.0, 1.0)
-        k, each = k[at], np.arange(len(at))
-        for _ in range(14):
-            trial = k[:, None] + step * np.linspace(-1, 1, 9)
-            values = sign[:, None] * self._bands(trial)[each, :, band]
-            k, step = trial[each, values.argmin(1)], step / 4
-        return band, k, sign * values.min(1), np.ptp(values, axis=1) < 1e-12
-
-    def _bands(self, k: Array) -> Array:
-        flat, result = k.ravel(), np.empty((k.size, len(self.cell)))
-        for part in blocks(k.size, self.cell.size):
-            hop = self.hopping * np.exp(-1j * flat[part, None, None])
-            result[part] = np.linalg.eigvalsh(self.cell + hop + dagger(hop))
-        return result.reshape(*k.shape, -1)
+    def _extrema(self) -> tuple[Array, Array, Array]:
+        return extrema(self.cell, self.hopping)
 
 
 def _semi_infinite(front: Array, forth: Array, back: Array, rear: Array) -> Array:
@@ -138,4 +123,38 @@ def _semi_infinite(front: Array, forth: Array, back: Array, rear: Array) -> Arra
             if not going.any():
                 break
             left, front, forth, back, rear = (a[going] for a in (left, front, forth, back, rear))
+            if len(one) >= _MANY_WAVES and (waves := _surviving(forth, back)):
+                result[left] = _through(*waves, front, forth, back, rear)
+                break
     return result
+
+
+def _surviving(forth: Array, back: Array) -> tuple[Array, Array] | None:
+    """Orthonormal columns for the waves that cross the cells each way, if those are few."""
+    q = forth.shape[1]
+    singular = np.linalg.svd(forth[[0, -1]], compute_uv=False)
+    count = int((singular > _DECAYED / 10).sum(1).max()) + 3
+    if 3 * count > 2 * q:
+        return None
+    mixed = np.random.default_rng(0).normal(size=(q, count))
+    bases = []
+    for each in (forth, back):
+        basis, triangle = np.linalg.qr(dagger(each) @ mixed)
+        if np.abs(triangle[:, -2:, -2:]).max() > _DECAYED:
+            return None
+        bases.append(basis)
+    return bases[0], bases[1]
+
+
+def _through(
+    inward: Array, outward: Array, front: Array, forth: Array, back: Array, rear: Array
+) -> Array:
+    """The same reflection, from the joint of two blocks as a cell for the surviving waves."""
+    k, forth, back = inward.shape[2], forth @ inward, back @ outward
+    sources = np.concatenate([forth, rear @ back], axis=2)
+    echoes = np.linalg.solve(np.eye(front.shape[1]) - rear @ front, sources)
+    on, off = dagger(inward) @ echoes, dagger(outward) @ front @ echoes
+    beyond = _semi_infinite(
+        off[..., :k], on[..., :k], off[..., k:] + dagger(outward) @ back, on[..., k:]
+    )
+    return front + back @ beyond @ dagger(inward)

@@ -38,25 +38,25 @@ class PoleSum:
 
 
 def loewner_fits(
-    x: Array, values: Array, at_infinity: Array, width: float
+    x: Array, values: Array, at_infinity: Array, width: float, directions: Array
 ) -> Callable[[float], PoleSum]:
     """For each cut, a stable rational function through `values` (points, r, r) at ascending `x`.
 
     With quadrature weights, the matrix (R(x_i) − R(x_j))/(x_i − x_j) is the Hankel operator
     of R, so dropping its singular values below the cut is a balanced truncation. The weights
-    fall off beyond `width`, where R has no features.
+    fall off beyond `width`, where R has no features. Each sample acts along so many `directions`.
     """
     r = len(at_infinity)
-    weights = np.sqrt(np.gradient(x) / (1 + (x / width) ** 2))
-    # Each sample acts along one direction, and r neighbours span all of them.
-    rng = np.random.default_rng(0)
-    frames = np.linalg.qr(rng.normal(size=(len(x) // r + 2, r, 2 * r)).view(complex))[0]
-    directions = frames.reshape(-1, r) * np.sqrt(r)
-    x_in, x_out = x[::2], x[1::2]
-    right = directions[: len(x_in)] * weights[::2, None]
-    left = directions[: len(x_out)].conj() * weights[1::2, None]
-    columns = np.einsum("kij,kj->ik", values[::2] - at_infinity, right)
-    rows = np.einsum("ki,kij->kj", left, values[1::2] - at_infinity)
+    weights = np.sqrt(np.gradient(x) / (1 + (x / width) ** 2) / directions)
+    ins, outs = (np.repeat(np.arange(first, len(x), 2), directions[first::2]) for first in (0, 1))
+    # Any r neighbouring directions span all of them.
+    rng, count = np.random.default_rng(0), max(len(ins), len(outs))
+    frames = np.linalg.qr(rng.normal(size=(count // r + 1, r, 2 * r)).view(complex))[0]
+    along = frames.reshape(-1, r) * np.sqrt(r)
+    x_in, x_out = x[ins], x[outs]
+    right, left = along[: len(ins)] * weights[ins, None], along[: len(outs)].conj() * weights[outs, None]
+    columns = np.einsum("kij,kj->ik", values[ins] - at_infinity, right)
+    rows = np.einsum("ki,kij->kj", left, values[outs] - at_infinity)
     from_rows = rows @ right.T
     pencil = (from_rows - left @ columns) / (x_out[:, None] - x_in)
 

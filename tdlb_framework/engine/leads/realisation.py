@@ -1,6 +1,6 @@
 """A self-energy written as extra orbitals with a wide-band loss."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -87,6 +87,20 @@ class Realisation:
         _, ports, amplitudes = self._eliminated(z)
         levels = self.hamiltonian.diagonal()[self.contacts :].real
         return ports @ amplitudes / (z[:, None] - levels)[..., None]
+
+
+def added(terms: list[Realisation], s: int) -> Realisation:
+    """One realisation of the sum of the terms' self-energies."""
+    size = s + sum(term.extra for term in terms)
+    hamiltonian, columns, at = np.zeros((size, size), complex), [np.zeros((size, 0), complex)], s
+    for term in terms:
+        place, at = np.r_[:s, at : at + term.extra], at + term.extra
+        hamiltonian[np.ix_(place, place)] += term.hamiltonian
+        columns.append(np.zeros((size, term.coupling.shape[1]), complex))
+        columns[-1][place] = term.coupling
+    total = Realisation((hamiltonian + dagger(hamiltonian)) / 2, np.hstack(columns), s)
+    total.hamiltonian.flags.writeable = total.coupling.flags.writeable = False
+    return replace(total, error=max((term.error for term in terms), default=0.0))
 
 
 def reflection_of(sigma: Array) -> Array:
