@@ -17,7 +17,7 @@ from .channel import Channel
 from .demand import Demand
 from .grids import SHARPEST
 from .periodic import PeriodicChannel
-from .realisation import Realisation, added
+from .realisation import Realisation, added, sigma_of
 from .symmetry import common_blocks
 
 # Couplings below this share of the largest are rounding.
@@ -82,6 +82,10 @@ class Band(ABC):
     def edges(self) -> Array:
         """Ascending energies at which Σ has an edge, or a feature nearly as sharp."""
         return np.empty(0)
+
+    def off_axis(self, energies: Array) -> Array:
+        """Σ above the real axis, to a percent at least, of shape (energies, s, s)."""
+        return self.realise(0.01, 0.0).self_energy(energies)
 
     def channels(self, energy: float) -> int:
         """The number of open channels."""
@@ -183,8 +187,14 @@ class PeriodicBand(Band):
         )
 
     def self_energy(self, energies: Array) -> Array:
+        return self._summed(PeriodicChannel.sigma, np.asarray(energies, float))
+
+    def off_axis(self, energies: Array) -> Array:
+        return self._summed(lambda channel, z: sigma_of(channel.reflection(z)), energies)
+
+    def _summed(self, evaluate: Callable[[PeriodicChannel, Array], Array], energies: Array) -> Array:
         total = self._without_hopping(energies)
-        for part, sigma in self._each_part(PeriodicChannel.sigma, energies):
+        for part, sigma in self._each_part(evaluate, energies):
             total += dagger(part.contact) @ sigma @ part.contact
         return total
 
@@ -205,7 +215,7 @@ class PeriodicBand(Band):
         self, evaluate: Callable[[PeriodicChannel, Array], Array], energies: Array
     ) -> Iterator[tuple[Part, Array]]:
         """Parts that share a channel are evaluated at once."""
-        parts, energies = self._split[0], np.asarray(energies, float)
+        parts, energies = self._split[0], np.asarray(energies)
         for channel in {id(p.channel): _periodic(p) for p in parts if len(p.contact)}.values():
             alike = [p for p in parts if p.channel is channel]
             values = evaluate(
@@ -274,7 +284,7 @@ def _finite(cell: Array, coupling: Array, contact: Array) -> Realisation:
 
 def _finite_self_energy(cell: Array, contact: Array, energies: Array) -> Array:
     """contact† (E − cell)⁻¹ contact. An energy right on an undamped level is moved off it."""
-    levels, energies = np.linalg.eigvals(cell), np.asarray(energies, float)
+    levels, energies = np.linalg.eigvals(cell), np.asarray(energies)
     nearest = 1e-8 * (np.abs(contact).max(initial=0) or 1)
     on_level = np.abs(energies[:, None] - levels).min(1, initial=np.inf) < nearest / 2
     z = energies + 1j * nearest * on_level

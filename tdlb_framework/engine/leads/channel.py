@@ -3,6 +3,7 @@
 A channel works in x = (E − center)/scale, with a dimensionless σ(x) of order one in its band.
 """
 
+import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -12,7 +13,7 @@ import numpy as np
 
 from ..numerics.arrays import Array, dagger
 from .demand import Demand
-from .grids import SHARPEST, between, distance, graded
+from .grids import SHARPEST, between, distance, graded, interpolated
 from .rational_fit import PoleSum, loewner_fits, passive_forms
 from .realisation import Realisation, added, norms, reflection_of, sigma_of
 from .truncation import Probes, truncated
@@ -25,6 +26,8 @@ FINEST = 1e-11
 _BROADENING, _ROUNDING, _CUT = 0.005, 1.0, 0.3
 # A fit is refined until it errs by this share; the rest is left to the margin of passivity.
 _FITTED = 0.7
+# Where R is resolved, a polynomial of order n errs by less than (this / density)ⁿ.
+_SMOOTH = 1.25
 # The error may be this much larger between the points at which it was made small.
 _FRESH = 1.25
 # Stands for +0: far enough above rounding to tell outgoing waves from incoming ones.
@@ -131,40 +134,48 @@ class Channel(ABC):
         x = self._samples(singularities, density)
         if len(x) > _MOST_SAMPLES and accuracy < 0.01:
             return self._fit(accuracy * 10**0.5)
-        fit, x = self._pole_sum(rounded, x, singularities, accuracy)
+        fit, x = self._pole_sum(rounded, x, singularities, accuracy, density)
         return _passive(fit, np.r_[x, between(x), fit.poles.real], singularities, accuracy)
 
     def _pole_sum(
-        self, function: Callable[[Array], Array], x: Array, singularities: Array, accuracy: float
+        self, function: Callable[[Array], Array], x: Array, singularities: Array, accuracy: float, density: float
     ) -> tuple[PoleSum, Array]:
         """A fit that is right between its samples too, and the samples that this took."""
         values, exact = np.split(function(np.append(x, between(x))), [len(x)])
         width, cut = 2 * max(2, np.abs(singularities).max()), _CUT * accuracy / min(2, self.rank)
         best: tuple[float, PoleSum, Array] | None = None
-        while True:
-            fits = loewner_fits(x, values, self.at_infinity, width, self._directions(x, 4))
+        for attempt in itertools.count():
             fresh = between(x)
             weights = np.minimum(1, distance(fresh, singularities) / SHARPEST) ** 0.5
-            before = best[0] if best else math.inf
-            for share in (1, 0.3):
-                fit = fits(share * cut)
-                misses = weights * norms(fit(fresh) - exact)
-                if best is None or misses.max() < best[0]:
-                    best = misses.max(), fit, x
-                if not _FITTED * accuracy < best[0] < 5 * accuracy:
+            # A polynomial finds most of what the samples miss, at none of a pencil's cost.
+            misses = weights * norms(interpolated(x, values, 8) - exact)
+            wrong = misses > max(accuracy, (_SMOOTH / density) ** 8)
+            wrong[:8] = wrong[-8:] = False
+            if best or attempt > 5 or not wrong.any() or len(x) + 5 * wrong.sum() > _MOST_SAMPLES:
+                fits = loewner_fits(x, values, self.at_infinity, width, self._directions(x, 4))
+                before = best[0] if best else math.inf
+                for share in (1, 0.3):
+                    fit = fits(share * cut)
+                    fitted = fit(fresh)
+                    misses = np.maximum(weights * norms(fitted - exact), self.rank**0.125 * _margins(fitted))
+                    if best is None or misses.max() < best[0]:
+                        best = misses.max(), fit, x
+                    if not _FITTED * accuracy < best[0] < 5 * accuracy:
+                        break
+                assert best is not None
+                wrong = misses > _FITTED * accuracy
+                if not _FITTED * accuracy < best[0] < 0.7 * before:
                     break
-            assert best is not None
-            wrong = np.convolve(misses > _FITTED * accuracy, np.ones(5), "same") > 0
-            if (
-                not _FITTED * accuracy < best[0] < 0.7 * before
-                or len(x) + wrong.sum() > _MOST_SAMPLES
-            ):
-                return best[1:]
+            wrong = np.convolve(wrong, np.ones(5), "same") > 0
+            if len(x) + wrong.sum() > _MOST_SAMPLES:
+                break
             order = np.argsort(np.append(x, fresh[wrong]))
             x, values = np.append(x, fresh[wrong])[order], np.vstack([values, exact[wrong]])[order]
             changed = np.flatnonzero(np.repeat(wrong, 1 + wrong))
             exact = np.repeat(exact, 1 + wrong, axis=0)
             exact[changed] = function(between(x)[changed])
+        assert best is not None
+        return best[1:]
 
     def _rounded(self, accuracy: float) -> tuple[Array, Callable[[Array], Array]]:
         """R(φ(x)), which is causal like R but smooth at its singularities, and their new places.
@@ -234,13 +245,18 @@ def _window(demand: Demand, singularities: Array) -> Window | None:
     return center, half, 4.0 ** math.ceil(math.log(max(demand.height, half), 4))
 
 
+def _margins(reflections: Array) -> Array:
+    """By how much each must shrink to be a contraction, with some room."""
+    return 0.65 * (np.linalg.eigvalsh(dagger(reflections) @ reflections)[:, -1] - 1)
+
+
 def _passive(fit: PoleSum, x: Array, singularities: Array, accuracy: float) -> Realisation:
     """`fit`, shrunk by the least margin with which it can be realised. `x` resolves it."""
     r, x = (
         len(fit.constant),
         np.append(x, np.outer([-1, 1], np.abs(x).max() * 2.0 ** np.arange(12))),
     )
-    margin = max(1.5 * (np.linalg.norm(fit(x), 2, axis=(1, 2)).max() - 1), 0.05 * accuracy)
+    margin = max(_margins(fit(x)).max(), 0.05 * accuracy)
     room = distance(x[::3], singularities)
     z, weights = x[::3] + 0.1j * room, np.minimum(1, room / SHARPEST)
     fitted = fit(z)
@@ -248,7 +264,7 @@ def _passive(fit: PoleSum, x: Array, singularities: Array, accuracy: float) -> R
     while margin < best.error / 2:
         for form in passive_forms(fit, margin):
             error = float((weights * norms(reflection_of(form.self_energy(z)) - fitted)).max())
-            if error < max(accuracy / 3, 1.5 * margin * r**0.25):
+            if error < max(accuracy / 3, 1.5 * margin * r**0.125):
                 return form
             if error < best.error:
                 best = replace(form, error=error)

@@ -34,6 +34,16 @@ def between(x: Array) -> Array:
     return (x[1:] + x[:-1]) / 2
 
 
+def interpolated(x: Array, values: Array, order: int) -> Array:
+    """A stack of matrices at `between(x)`, from polynomials through the `order` nearest points."""
+    first = (np.arange(len(x) - 1) - order // 2 + 1).clip(0, len(x) - order)
+    nodes = x[first[:, None] + np.arange(order)]
+    offsets = between(x)[:, None] - nodes
+    apart = nodes[:, :, None] - nodes[:, None] + offsets[:, :, None] * np.eye(order)
+    weights = (offsets[:, None] / apart).prod(2)
+    return sum((weights[:, n, None, None] * values[first + n] for n in range(order)), np.zeros(1))
+
+
 def distance(z: Array, singularities: Array) -> Array:
     """From each point to the nearest singularity."""
     result = np.empty(len(z))

@@ -16,6 +16,8 @@ from .realisation import Realisation
 
 # Where Newton's method converges at all, it takes fewer.
 _NEWTON_STEPS = 10
+# Keeps normal equations regular, a little above their rounding.
+_RIDGE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,23 @@ class PoleSum:
             for part in blocks(len(x), len(self.poles), 2**18)
         ]
         return self.constant + np.concatenate(parts).reshape(-1, r, r)
+
+    def polished(self, x: Array, values: Array) -> "PoleSum":
+        """With the same poles, and each factor of the residues fitted by least squares in turn.
+
+        The pencil sees each sample along a few directions only, and this sees all of them.
+        """
+        cauchy, fit = 1 / (x[:, None] - self.poles), self
+        overlaps = dagger(cauchy) @ cauchy
+        for _ in range(2):
+            misses = np.tensordot(dagger(cauchy), values - fit(x), 1)
+            normal = overlaps * (fit.inward.conj() @ fit.inward.T)
+            normal += np.diag(_RIDGE * normal.diagonal())
+            step = np.linalg.solve(normal, np.einsum("nij,nj->ni", misses, fit.inward.conj()))
+            # The transpose, whose other factor comes next.
+            fit = PoleSum(fit.constant.T, fit.inward.T, fit.poles, fit.outward.T + step)
+            values = values.swapaxes(1, 2)
+        return fit
 
 
 def loewner_fits(
@@ -70,7 +89,7 @@ def loewner_fits(
         inward, outward = -np.linalg.solve(modes, before @ rows), columns @ after @ modes
         balance = np.sqrt(np.linalg.norm(inward, axis=1) / np.linalg.norm(outward, axis=0))
         inward, outward, stable = inward / balance[:, None], outward * balance, poles.imag < 0
-        return PoleSum(at_infinity, outward[:, stable], poles[stable], inward[stable])
+        return PoleSum(at_infinity, outward[:, stable], poles[stable], inward[stable]).polished(x, values)
 
     return fit
 

@@ -121,7 +121,8 @@ def inverse(stack: Array) -> Array:
 
 
 def norms(stack: Array) -> Array:
-    """Nearly the spectral norm of each matrix of a stack: (Σ singular values⁴)^¼."""
+    """Just above the spectral norm of each matrix of a stack: (Σ singular values⁸)^⅛."""
     if stack.shape[-1] == 1:
         return np.linalg.norm(stack, axis=(1, 2))
-    return np.sqrt(np.linalg.norm(dagger(stack) @ stack, axis=(1, 2)))
+    square = dagger(stack) @ stack
+    return np.linalg.norm(square @ square, axis=(1, 2)) ** 0.25

@@ -10,6 +10,7 @@ from .realisation import Realisation, norms, reflection_of
 
 # Reweighting saves a seventh of the orbitals in this many rounds, and little after.
 _ROUNDS = 4
+_SPARE = 1.2
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,10 @@ def truncated(fit: Realisation, probes: Probes, spacing: Array, allowed: float) 
                 too_few, missed = size, errors
         if too_few < 0 or best.extra < 2:
             break
+        # Later rounds choose among the leading vectors only, which is much quicker.
+        if not attempt and (kept := int(_SPARE * best.extra) + 10) < 0.9 * fit.extra:
+            fit = fit.projected(basis[:, :kept])
+            states = fit.states(probes.z)
         weights = weights * (missed / missed.max()).clip(0.01) ** 0.75
     # Closed channels need no loss, and each column of it costs the solver.
     lossless = replace(best, coupling=best.coupling[:, :0])
