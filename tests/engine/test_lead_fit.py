@@ -9,7 +9,7 @@ from lead_models import chain_sigma, decimated, random_lead, ssh, strip, stub, s
 from scipy.special import wofz
 
 import tdlb_framework as tdlb
-from tdlb_framework.engine.leads import cache, channel
+from tdlb_framework.engine.leads import cache, channel, dispersion, periodic
 from tdlb_framework.model.lead import band_of
 
 CHAIN = np.zeros((1, 1)), np.ones((1, 1)), np.ones((1, 1))
@@ -243,3 +243,79 @@ def test_the_extra_orbitals_give_the_density_of_endless_leads(name, accuracy):
         abs(sim.measure("density", times, orbitals=range(n)) - expected).max()
         < accuracy * expected.max()
     )
+
+
+def zigzag(chains):
+    cell, hopping = np.eye(2 * chains, k=1), np.zeros((2 * chains, 2 * chains))
+    for n in range(chains):
+        hopping[2 * n + 1 - n % 2, 2 * n + n % 2] = 1
+    return cell + cell.T, hopping, hopping
+
+
+def paired(width, flux, gap):
+    cell, hopping, _ = strip(width, flux)
+    cell, pairing = cell - np.eye(width), gap * np.diag(np.linspace(0.5, 1, width))
+    hopping = np.block([[hopping, 0 * cell], [0 * cell, -hopping.conj()]])
+    return np.block([[cell, pairing], [pairing, -cell]]), hopping, hopping
+
+
+WINDOWS = {
+    "landau levels": (strip(16, flux=0.3), 0.3, 1e-4, 64),
+    "high accuracy": (strip(8, flux=0.3), 1.0, 1e-8, 1000),
+    "short run": (strip(8, flux=0.3), 1.0, 1e-5, 2),
+    "below the band": (strip(8, flux=0.3), -1.0, 1e-6, 1000),
+    "edge states": (zigzag(5), 0.0, 1e-6, 1000),
+    "superconducting gap": (paired(5, 0.02, 0.08), 0.0, 1e-5, 1000),
+}
+
+
+@pytest.mark.parametrize("name", WINDOWS)
+def test_a_lead_without_symmetry_is_fitted_near_its_window_only(name, monkeypatch):
+    matrices, mu, accuracy, duration = WINDOWS[name]
+    sizes, fits = [], channel.loewner_fits
+    monkeypatch.setattr(channel, "loewner_fits", lambda x, *a: sizes.append(len(x)) or fits(x, *a))
+    cache.forget()
+    own = band(*matrices)
+    fit = own.realise(accuracy, duration, (mu - 0.1, mu + 0.1), [(mu, np.inf)])
+    z = np.append(line(mu - 0.1, mu + 0.1, duration), mu + 1j * np.geomspace(1e-3, 0.1, 9))
+    exact = decimated(*matrices, z)[:, own.orbitals][:, :, own.orbitals]
+    assert fit.error <= accuracy
+    assert distance(sigma_of(fit, z), exact) < 2 * accuracy
+    assert max(sizes) < 1000
+
+
+def test_nearby_windows_share_one_fit(monkeypatch):
+    own = band(*strip(8, flux=0.3))
+    own.realise(1e-3, 50, (0.41, 0.61), [(0.51, 20)])
+    monkeypatch.delattr(channel.Channel, "_fit")
+    assert own.realise(1e-3, 80, (0.415, 0.615), [(0.515, 40)]).error <= 1e-3
+
+
+def test_a_fit_that_would_take_long_is_refused_before_any_sample(monkeypatch):
+    monkeypatch.delattr(periodic.PeriodicChannel, "_scattering")
+    with pytest.raises(
+        ValueError, match=r'about [\d,]+ minutes; use a tol of 1e-0\d .*"wide_band"'
+    ):
+        band(*strip(14, flux=0.3)).realise(1e-9, 100)
+
+
+def test_band_edges_are_where_the_bands_turn():
+    """Two chains, one with a phase: their bands cross, and a rung opens a gap there."""
+    cell, hopping = np.array([[0, 1e-4], [1e-4, 0]]), np.diag([1, 1j])
+    top = 2 + 1e-8 / 2  # to second order in the rung
+    crossings = np.add.outer([-(2**0.5), 2**0.5], [-1e-4, 1e-4])
+    _, energies, smooth = dispersion.extrema(cell, hopping)
+    assert smooth.all()
+    inner = np.sort(energies[np.abs(energies) < 1.9])
+    assert inner == pytest.approx(crossings.ravel(), abs=1e-8)
+    assert np.abs(energies[np.abs(energies) > 1.9]) == pytest.approx([top] * 4, abs=1e-13)
+    _, energies, smooth = dispersion.extrema(0 * cell, hopping)
+    assert np.sort(energies[smooth]) == pytest.approx([-2, -2, 2, 2], abs=1e-13)
+    assert np.abs(energies[~smooth]) == pytest.approx([2**0.5] * 4, abs=1e-13)
+
+
+def test_a_wide_lead_has_its_self_energy_off_the_axis_without_a_fit(monkeypatch):
+    monkeypatch.delattr(channel.Channel, "_fit")
+    matrices, z = strip(24, flux=0.1), np.array([0.3 + 1e-4j, 0.31 + 1e-3j, 4 + 1e-4j, 1 + 2j])
+    for each in (z[:2], z):
+        assert distance(band(*matrices).off_axis(each), decimated(*matrices, each)) < 1e-10

@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import linalg
 
+from ...checks import progress
 from ..numerics.arrays import Array, dagger
 from .cache import remembered
 from .channel import Channel
@@ -43,7 +44,8 @@ class Part:
 
     def realise(self, accuracy: float, demand: Demand) -> Realisation:
         """The channel's realisation, on the device's orbitals and in its unit of energy."""
-        own = self.channel.realise(accuracy, demand, self.center, self.scale)
+        with progress.task("fitting a lead"):
+            own = self.channel.realise(accuracy, demand, self.center, self.scale)
         onto = linalg.block_diag(dagger(self.contact), np.sqrt(self.scale) * np.eye(own.extra))
         s = self.contact.shape[1]
         hamiltonian = onto @ own.hamiltonian @ dagger(onto)
@@ -192,7 +194,9 @@ class PeriodicBand(Band):
     def off_axis(self, energies: Array) -> Array:
         return self._summed(lambda channel, z: sigma_of(channel.reflection(z)), energies)
 
-    def _summed(self, evaluate: Callable[[PeriodicChannel, Array], Array], energies: Array) -> Array:
+    def _summed(
+        self, evaluate: Callable[[PeriodicChannel, Array], Array], energies: Array
+    ) -> Array:
         total = self._without_hopping(energies)
         for part, sigma in self._each_part(evaluate, energies):
             total += dagger(part.contact) @ sigma @ part.contact

@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...checks import progress
 from ..numerics.arrays import Array, dagger
 from .demand import Demand
 from .grids import SHARPEST, between, distance, graded, interpolated
@@ -32,21 +33,30 @@ _SMOOTH = 1.25
 _FRESH = 1.25
 # Stands for +0: far enough above rounding to tell outgoing waves from incoming ones.
 INFINITESIMAL = 2e-14
-# The most samples in one fit, which then takes about a minute.
-_MOST_SAMPLES = 6000
+# The most samples in one fit, and the minutes that so many take: the cost is cubic.
+_MOST_SAMPLES, _MINUTES = 6000, 4.0
 # With fewer singularities than this, one fit of the whole band is quick, and serves all windows.
 _FEW = 12
 # What a window's filter lets through, as a share of the accuracy.
 _LEAK = 0.1
+# The weight of the adjoint states in a window's truncation. It saves up to a quarter of the
+# orbitals where most channels are closed, and costs some over the whole band.
+_ADJOINT = 0.1
 
 # The center and half-width of the energies that a fit covers, and the height up to which it does.
 Window = tuple[float, float, float]
+
+
+class FitTooLong(ValueError):
+    """A fit that would take more than a few minutes."""
 
 
 class Channel(ABC):
     """σ(x) on `rank` ports, known in the upper half-plane."""
 
     rank: int
+    # Noise looks like singularities, and has no cure: a coarser fit is made, which says its error.
+    noisy = False
 
     def __init__(self) -> None:
         self._fits: dict[tuple[int, Window | None], Realisation] = {}
@@ -75,14 +85,15 @@ class Channel(ABC):
             z = z.real + 1j * np.maximum(z.imag, 1e-4 * distance(z, singularities).clip(max=1))
             return Probes(z, self.reflection(z), demand.weights(z, singularities, lowest))
 
+        window = _window(demand, singularities)
+        self._fitted(_level(accuracy), window)  # first, since it may be refused
         line = demand.line(singularities)
         probes = probed(np.append(line, demand.initial(singularities, lowest)))
-        window = _window(demand, singularities)
         fit = self._fine_enough(accuracy, probes, window)
         for _ in range(3):
             spacing = distance(probes.z, singularities) / (1 + np.abs(probes.z / 4) ** 2)
             allowed = max(accuracy / _FRESH, 1.05 * fit.error)
-            small = truncated(fit, probes, spacing, allowed)
+            small = truncated(fit, probes, spacing, allowed, _ADJOINT if window else 0)
             # Check on fresh points: between the probes, and where a narrow level could hide.
             poles, x = small.poles, line.real
             inside = (x[0] < poles.real) & (poles.real < x[-1])
@@ -99,9 +110,11 @@ class Channel(ABC):
     def _fine_enough(self, accuracy: float, probes: Probes, window: Window | None) -> Realisation:
         """A fit that passes the probes, or else the best of those tried."""
         best = None
-        first = math.ceil(-2 * math.log10(accuracy) - 1e-9)  # in half decades, to share fits
-        for level in range(first, first + 8, 2):
-            fit = self._fitted(level, window)
+        for level in range(_level(accuracy), _level(accuracy) + 8, 2):
+            try:
+                fit = self._fitted(level, window)
+            except FitTooLong:
+                break  # `realise` has made the first one
             fit = replace(fit, error=float(probes.errors(fit).max()))
             if best is not None and fit.error > best.error / 2:
                 return min(best, fit, key=lambda each: each.error)
@@ -121,24 +134,53 @@ class Channel(ABC):
             self._fits[level, window] = fit
         return self._fits[level, window]
 
-    def _samples(self, singularities: Array, density: float) -> Array:
-        return graded(singularities, density, 200, 4 * (self.rank - 1))
+    def _samples(self, singularities: Array, accuracy: float) -> Array:
+        return graded(singularities, self._density(accuracy), 200, 4 * (self.rank - 1))
 
-    def _directions(self, x: Array, density: float) -> Array:
+    def _density(self, accuracy: float) -> float:
+        return (1.5 + 0.17 * math.log(1 / accuracy)) * min(1.3, self.rank)
+
+    def _directions(self, x: Array) -> Array:
+        """Along how many directions the pencil sees each sample."""
         return np.ones(len(x), int)
 
+    def _needed(self, accuracy: float) -> int:
+        """Roughly the size of the pencil, with each singularity rounded like a square root."""
+        points = self.singularities(accuracy)
+        depths = np.maximum(-points.imag, (_ROUNDING * SHARPEST * accuracy) ** (2 / 3) / 2)
+        return int(self._directions(self._samples(points.real - 1j * depths, accuracy)).sum())
+
+    def _affordable(self, accuracy: float) -> float:
+        """The accuracy to which a fit can be made in a few minutes. Raises if there is none."""
+        if (needed := self._needed(accuracy)) <= _MOST_SAMPLES:
+            return accuracy
+        if self.noisy and accuracy < 0.01:
+            return self._affordable(accuracy * 10**0.5)
+        coarser = (each for each in 10.0 ** np.arange(-10, -2) if each > accuracy)
+        edges = len(self.singularities(accuracy))
+        enough = next((each for each in coarser if self._needed(each) <= _MOST_SAMPLES), None)
+        raise FitTooLong(
+            f"fitting a lead of {self.rank} coupled channels and {edges} "
+            f"band edges to {accuracy:.1g} would take about "
+            f"{_MINUTES * (needed / _MOST_SAMPLES) ** 3:,.0f} minutes; use "
+            + (f"a tol of {enough:.0e} or more, " if enough else "")
+            + 'a narrower lead, or leads="wide_band"'
+        )
+
     def _fit(self, accuracy: float) -> Realisation:
-        """A passive fit on the whole real axis; a coarser one if that needs too many samples."""
+        """A passive fit on the whole real axis."""
+        accuracy = self._affordable(accuracy)
+        progress.report(0.0)
         singularities, rounded = self._rounded(accuracy)
-        density = (1.5 + 0.17 * math.log(1 / accuracy)) * min(1.3, self.rank)
-        x = self._samples(singularities, density)
-        if len(x) > _MOST_SAMPLES and accuracy < 0.01:
-            return self._fit(accuracy * 10**0.5)
-        fit, x = self._pole_sum(rounded, x, singularities, accuracy, density)
-        return _passive(fit, np.r_[x, between(x), fit.poles.real], singularities, accuracy)
+        x = self._samples(singularities, accuracy)
+        fit, x = self._pole_sum(rounded, x, singularities, accuracy)
+        progress.report(0.4)
+        passive = _passive(fit, np.r_[x, between(x), fit.poles.real], singularities, accuracy)
+        progress.report(0.7)
+        return passive
 
     def _pole_sum(
-        self, function: Callable[[Array], Array], x: Array, singularities: Array, accuracy: float, density: float
+        self, function: Callable[[Array], Array], x: Array, singularities: Array, accuracy: float
     ) -> tuple[PoleSum, Array]:
         """A fit that is right between its samples too, and the samples that this took."""
         values, exact = np.split(function(np.append(x, between(x))), [len(x)])
@@ -149,15 +191,18 @@ class Channel(ABC):
             weights = np.minimum(1, distance(fresh, singularities) / SHARPEST) ** 0.5
             # A polynomial finds most of what the samples miss, at none of a pencil's cost.
             misses = weights * norms(interpolated(x, values, 8) - exact)
-            wrong = misses > max(accuracy, (_SMOOTH / density) ** 8)
+            wrong = misses > max(accuracy, (_SMOOTH / self._density(accuracy)) ** 8)
             wrong[:8] = wrong[-8:] = False
             if best or attempt > 5 or not wrong.any() or len(x) + 5 * wrong.sum() > _MOST_SAMPLES:
-                fits = loewner_fits(x, values, self.at_infinity, width, self._directions(x, 4))
+                fits = loewner_fits(x, values, self.at_infinity, width, self._directions(x))
+                progress.report(0.25)
                 before = best[0] if best else math.inf
                 for share in (1, 0.3):
                     fit = fits(share * cut)
                     fitted = fit(fresh)
-                    misses = np.maximum(weights * norms(fitted - exact), self.rank**0.125 * _margins(fitted))
+                    misses = np.maximum(
+                        weights * norms(fitted - exact), self.rank**0.125 * _margins(fitted)
+                    )
                     if best is None or misses.max() < best[0]:
                         best = misses.max(), fit, x
                     if not _FITTED * accuracy < best[0] < 5 * accuracy:
@@ -167,7 +212,7 @@ class Channel(ABC):
                 if not _FITTED * accuracy < best[0] < 0.7 * before:
                     break
             wrong = np.convolve(wrong, np.ones(5), "same") > 0
-            if len(x) + wrong.sum() > _MOST_SAMPLES:
+            if best and len(x) + wrong.sum() > _MOST_SAMPLES:
                 break
             order = np.argsort(np.append(x, fresh[wrong]))
             x, values = np.append(x, fresh[wrong])[order], np.vstack([values, exact[wrong]])[order]
@@ -210,8 +255,10 @@ class _Near(Channel):
 
     def __init__(self, whole: Channel, center: float, half: float, accuracy: float) -> None:
         super().__init__()
-        self.rank, points = whole.rank, whole.singularities(accuracy)
-        self.filter = Filter(lambda z: sigma_of(whole.reflection(z)), center, half, _LEAK * accuracy)
+        self.rank, self.noisy, points = whole.rank, whole.noisy, whole.singularities(accuracy)
+        self.filter = Filter(
+            lambda z: sigma_of(whole.reflection(z)), center, half, _LEAK * accuracy
+        )
         self._poles = self.filter.poles[self.filter.poles.imag < 0]
         self._points = np.append(points[np.abs(points - center) < REACH * half], self._poles)
         sigma = self.filter.near(np.array([center + 0.3j * half]))[0]
@@ -223,16 +270,24 @@ class _Near(Channel):
     def singularities(self, accuracy: float) -> Array:
         return self._points
 
-    def _samples(self, singularities: Array, density: float) -> Array:
-        return graded(singularities, density, 200)
+    def _samples(self, singularities: Array, accuracy: float) -> Array:
+        return graded(singularities, self._density(accuracy), 200)
 
-    def _directions(self, x: Array, density: float) -> Array:
+    def _directions(self, x: Array) -> Array:
+        """Each pole of the filter is a pole of every channel that is open near the window."""
         rate = (-self._poles.imag / np.abs(x[:, None] - self._poles) ** 2).sum(1) / np.pi
-        return np.ceil(3 * self._open * rate * np.gradient(x) + 1e-9).clip(max=self.rank).astype(int)
+        return (
+            np.ceil(3 * self._open * rate * np.gradient(x) + 1e-9).clip(max=self.rank).astype(int)
+        )
+
+
+def _level(accuracy: float) -> int:
+    """In half decades, so that similar accuracies share a fit."""
+    return math.ceil(-2 * math.log10(accuracy) - 1e-9)
 
 
 def _window(demand: Demand, singularities: Array) -> Window | None:
-    """The demand's window, if it leaves out most singularities. Rounded, for a sweep to share."""
+    """The demand's window, if it leaves out many singularities. Rounded, for a sweep to share."""
     marks = [*demand.window, *(each.real for each in demand.fermi or ())]
     low, high = min(marks), max(marks)
     if len(singularities) < _FEW or not math.isfinite(high - low):
@@ -240,7 +295,7 @@ def _window(demand: Demand, singularities: Array) -> Window | None:
     step = 2.0 ** math.floor(math.log2(max(high - low, 1e-4) / 4))
     low, high = step * math.floor(low / step - 0.1), step * math.ceil(high / step + 0.1)
     center, half = (low + high) / 2, (high - low) / 2
-    if (np.abs(singularities - center) < REACH * half).mean() > 0.5:
+    if (np.abs(singularities - center) < REACH * half).mean() > 0.7:
         return None
     return center, half, 4.0 ** math.ceil(math.log(max(demand.height, half), 4))
 

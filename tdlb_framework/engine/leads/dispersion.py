@@ -41,7 +41,9 @@ def extrema(cell: Array, hopping: Array) -> tuple[Array, Array, Array]:
         with np.errstate(all="ignore"):
             newton = -slope / curvature / span
             tangents = ((end[1, left] - energy) / span - end[2, left]) / (slope - end[2, left])
-        share = np.select([(s >= 0) & (s < 1) for s in (newton, tangents)], [newton, tangents], 0.5)
+        # A far end's tangent would lead to the same point again, so each step has a least length.
+        usable = (newton >= 0) & (newton < 1), np.abs(tangents) < 1
+        share = np.select(usable, [newton, tangents.clip(1e-3)], 0.5)
         going = np.abs(slope * share * span) > _ROUNDING
         if not len(left := left[going]):
             break
@@ -66,6 +68,8 @@ def _derivatives(cell: Array, hopping: Array, k: Array, band: Array) -> Array:
         velocities = (dagger(states) @ (1j * (dagger(hop) - hop) @ state))[..., 0]
         gaps = energy[:, None] - levels
         gaps[np.abs(gaps) < _DEGENERATE] = np.inf
-        bending = (np.abs(velocities) ** 2 / gaps).sum(1) - (dagger(state) @ hop @ state).real.ravel()
+        bending = (np.abs(velocities) ** 2 / gaps).sum(1) - (
+            dagger(state) @ hop @ state
+        ).real.ravel()
         result[:, part] = energy, velocities[each, band[part]].real, 2 * bending
     return result

@@ -87,7 +87,9 @@ class PeriodicChannel(Channel):
         return s[:, :q, :q], s[:, q:, :q], s[:, :q, q:], s[:, q:, q:]
 
     def singularities(self, accuracy: float) -> Array:
-        return self._edges.astype(complex)
+        # A Landau level has many edges, which no fit tells apart.
+        apart = np.append(True, np.diff(self._edges) > 1e-3 * accuracy)
+        return self._edges[apart].astype(complex)
 
     def open_channels(self, x: float) -> int:
         """Half the number of times that the bands cross x."""

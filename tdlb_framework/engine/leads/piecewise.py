@@ -140,6 +140,8 @@ def first_cuts(reach: float) -> Array:
 class SampledChannel(Channel):
     """A channel whose singularities are found by looking at it."""
 
+    noisy = True
+
     def __init__(self) -> None:
         super().__init__()
         self._found: dict[int, Array] = {}

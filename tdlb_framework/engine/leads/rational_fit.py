@@ -73,7 +73,10 @@ def loewner_fits(
     frames = np.linalg.qr(rng.normal(size=(count // r + 1, r, 2 * r)).view(complex))[0]
     along = frames.reshape(-1, r) * np.sqrt(r)
     x_in, x_out = x[ins], x[outs]
-    right, left = along[: len(ins)] * weights[ins, None], along[: len(outs)].conj() * weights[outs, None]
+    right, left = (
+        along[: len(ins)] * weights[ins, None],
+        along[: len(outs)].conj() * weights[outs, None],
+    )
     columns = np.einsum("kij,kj->ik", values[ins] - at_infinity, right)
     rows = np.einsum("ki,kij->kj", left, values[outs] - at_infinity)
     from_rows = rows @ right.T
@@ -89,7 +92,9 @@ def loewner_fits(
         inward, outward = -np.linalg.solve(modes, before @ rows), columns @ after @ modes
         balance = np.sqrt(np.linalg.norm(inward, axis=1) / np.linalg.norm(outward, axis=0))
         inward, outward, stable = inward / balance[:, None], outward * balance, poles.imag < 0
-        return PoleSum(at_infinity, outward[:, stable], poles[stable], inward[stable]).polished(x, values)
+        return PoleSum(at_infinity, outward[:, stable], poles[stable], inward[stable]).polished(
+            x, values
+        )
 
     return fit
 

@@ -10,7 +10,8 @@ from .realisation import Realisation, norms, reflection_of
 
 # Reweighting saves a seventh of the orbitals in this many rounds, and little after.
 _ROUNDS = 4
-_SPARE = 1.2
+# After the first round, so many times the vectors that it needed are kept.
+_SPARE = 1.35
 
 
 @dataclass(frozen=True)
@@ -29,13 +30,28 @@ class Probes:
         return Probes(*map(np.concatenate, pairs))
 
 
-def truncated(fit: Realisation, probes: Probes, spacing: Array, allowed: float) -> Realisation:
+def _states(fit: Realisation, z: Array, share: float) -> Array:
+    """(z − M_ee)⁻¹ M_ec, beside a share of its adjoint (z* − M_ee†)⁻¹ M_ce†.
+
+    The error of Σ is the product of what a projection drops of the two.
+    """
+    if not share:
+        return fit.states(z)
+    adjoint = replace(fit, hamiltonian=-fit.hamiltonian)  # this is −M†
+    return np.concatenate([fit.states(z), share * adjoint.states(-z.conj())], axis=2)
+
+
+def truncated(
+    fit: Realisation, probes: Probes, spacing: Array, allowed: float, share: float
+) -> Realisation:
     """`fit`, projected on the leading singular vectors of its states at the probes.
 
     An orthogonal projection keeps the loss positive, whatever it does to Σ elsewhere. Each round
-    gives more weight to the probes that failed, as in Lawson's way to a uniform fit.
+    gives more weight to the probes that failed, as in Lawson's way to a uniform fit. The adjoint
+    states count with the weight `share`.
     """
-    best, states, weights = fit, fit.states(probes.z), probes.weights * np.sqrt(spacing)
+    best, weights = fit, probes.weights * np.sqrt(spacing)
+    states = _states(fit, probes.z, share)
     for attempt in range(_ROUNDS if fit.extra else 0):
         weighted = side_by_side(states * weights[:, None, None])
         triangle = np.transpose(np.linalg.qr(weighted.T, mode="r"))
@@ -54,7 +70,7 @@ def truncated(fit: Realisation, probes: Probes, spacing: Array, allowed: float) 
         # Later rounds choose among the leading vectors only, which is much quicker.
         if not attempt and (kept := int(_SPARE * best.extra) + 10) < 0.9 * fit.extra:
             fit = fit.projected(basis[:, :kept])
-            states = fit.states(probes.z)
+            states = _states(fit, probes.z, share)
         weights = weights * (missed / missed.max()).clip(0.01) ** 0.75
     # Closed channels need no loss, and each column of it costs the solver.
     lossless = replace(best, coupling=best.coupling[:, :0])
