@@ -90,10 +90,11 @@ class Channel(ABC):
         line = demand.line(singularities)
         probes = probed(np.append(line, demand.initial(singularities, lowest)))
         fit = self._fine_enough(accuracy, probes, window)
+        share = _ADJOINT if window and demand.height > 2 * lowest else 0.0
         for _ in range(3):
             spacing = distance(probes.z, singularities) / (1 + np.abs(probes.z / 4) ** 2)
             allowed = max(accuracy / _FRESH, 1.05 * fit.error)
-            small = truncated(fit, probes, spacing, allowed, _ADJOINT if window else 0)
+            small = truncated(fit, probes, spacing, allowed, share)
             # Check on fresh points: between the probes, and where a narrow level could hide.
             poles, x = small.poles, line.real
             inside = (x[0] < poles.real) & (poles.real < x[-1])
@@ -103,6 +104,7 @@ class Channel(ABC):
             error = max(small.error, float(fresh.errors(small).max(initial=0)))
             if error <= _FRESH * allowed:
                 return replace(small, error=error)
+            share = 0.0  # adjoint states leave narrow levels, which only a long run resolves
             line, probes = np.unique(np.append(line, fresh.z)), probes.joined(fresh)
             fit = self._fine_enough(accuracy, probes, window)
         return fit

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..numerics.arrays import Array, dagger
-from .realisation import Realisation
+from .realisation import Realisation, norms
 
 # The filter has fallen to its leak at this many half-widths from the window's center.
 REACH = 2.0
@@ -20,11 +20,13 @@ class Filter:
     """χ = 1/(1 + leak × T_p(u)²), with a Chebyshev polynomial in u = (x − center)/half.
 
     From χ(z) = Σ_k c_k/(z − ζ_k) follows σ_near(z) = χ(z) σ(z) − Σ_k c_k σ(ζ_k)/(z − ζ_k).
+    The leak is so small that it changes σ by `error` at most.
     """
 
     def __init__(
-        self, sigma: Callable[[Array], Array], center: float, half: float, leak: float
+        self, sigma: Callable[[Array], Array], center: float, half: float, error: float
     ) -> None:
+        leak = error / max(1.0, norms(sigma(np.array([center + 1j * half])))[0])
         self.sigma, self.center, self.half, self.leak = sigma, center, half, leak
         p = math.ceil(math.acosh(1 / leak) / math.acosh(REACH))
         angles = (np.pi * (np.arange(p) + 0.5) - 1j * math.asinh(leak**-0.5)) / p
@@ -60,9 +62,9 @@ class Filter:
         overlap, hamiltonian = (
             each.swapaxes(1, 2).reshape(len(z) * r, -1) for each in (overlaps, energies)
         )
-        norms, basis = np.linalg.eigh(weights[:, None] * overlap * weights)
-        kept = norms > max(1e-3 * self.leak * self.half, 1e-14 * norms[-1])
-        basis = weights[:, None] * basis[:, kept] / np.sqrt(norms[kept])
+        lengths, basis = np.linalg.eigh(weights[:, None] * overlap * weights)
+        kept = lengths > max(1e-3 * self.leak * self.half, 1e-14 * lengths[-1])
+        basis = weights[:, None] * basis[:, kept] / np.sqrt(lengths[kept])
         levels, rotation = np.linalg.eigh(dagger(basis) @ hamiltonian @ basis)
         outside = np.abs(levels) > self.half  # the others carry only the leak
         contact = dagger(basis @ rotation[:, outside]) @ dagger(values).reshape(-1, r)
