@@ -17,7 +17,7 @@ from cases import random_junction
 
 import tdlb_framework as tdlb
 from tdlb_framework.hooks import registry
-from tdlb_framework.model.junction import parts
+from tdlb_framework.simulation.extension import extended
 
 distributed = pytest.importorskip("distributed")
 
@@ -64,7 +64,7 @@ def test_a_worker_diagonalises_once_and_uses_one_blas_thread(client):
     def function(phi):
         blas = max(pool["num_threads"] for pool in threadpoolctl.threadpool_info())
         current = pump(phi)
-        stamp = vars(parts(junction).device.modes).setdefault("stamp", phi)
+        stamp = vars(extended(junction, None).memo["device"].modes).setdefault("stamp", phi)
         return {"current": current, "pid": os.getpid(), "stamp": stamp, "blas": blas}
 
     result = tdlb.sweep(function, PHASES, client)
