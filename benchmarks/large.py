@@ -25,6 +25,8 @@ ROOT = Path(__file__).parent.parent
 PULSE = tdlb.waveform("gaussian", amplitude=0.02, center=300, width=50)
 TIMES = np.linspace(0, 1600, 201)
 warnings.simplefilter("ignore", tdlb.WideBandWarning)  # the references have frozen leads too
+# The first measurement imports xarray and the plugins, which is no part of a job.
+tdlb.Simulation(tdlb.Junction([[0.0]], {"L": [[1.0]]}), {}, beta=1).measure("current", [1])
 
 
 def strip(onsite, cell, along, across):

@@ -36,7 +36,8 @@ _FINEST, _FINEST_FIT = 1e-14, 1e-10
 _SLACK = 100  # a change is often this much smaller than the value at rest, which sets the error
 _WIDENING = 0.1  # the power of the accuracy that makes each fit's window a quarter wider
 _STEPS_PER_STATE = 0.5  # past this, the engine's own way of composing whole maps is as quick
-_GROWTH = 1.02  # a basis that has grown by less is no check of the one before
+_GROWTH = 1.05  # a basis that has grown by less is no check of the one before
+_IDLE = 2  # finer bounds that may pass so, before the basis counts as complete
 _CURE = "raise tol, smooth any jump, or lower the bias, the frequency or the temperature"
 
 
@@ -51,7 +52,7 @@ def projections(
     """Ever finer reductions. `TooManyStates` is raised where the whole device should take over."""
     junction, most = excitation.sim.junction, _MOST_DRIVEN if excitation.driven else MOST_STATES
     size, banded = parts(junction).size, is_banded(junction)
-    whole, states, given, idle = _fits(size, len(junction.leads)), 0, 0, False
+    whole, states, given, idle = _fits(size, len(junction.leads)), 0, 0, 0
     if reading.kind == "currents" and stop == math.inf and not frequency and excitation.period == 0:
         reading = replace(reading, kind="mean")
     # With holes, the charge's flow has its own operator, and a part that lasts in equilibrium.
@@ -72,10 +73,10 @@ def projections(
             projector = _projector(excitation, reading, stop, accuracy, reach)
             limit = round(_ABANDONED * size) if whole else most
             projection = projector.project(accuracy, reach, 0 if banded else states, limit)
-            if not banded and projection.states < _GROWTH * states and not idle:
-                idle = True
+            if not banded and projection.states < _GROWTH * states and idle < _IDLE:
+                idle += 1
                 continue
-            states, given, idle = projection.states, given + 1, False
+            states, given, idle = projection.states, given + 1, 0
             yield Reduction(
                 excitation, projector.model, projector.acting, projection, reading.resting
             )

@@ -38,6 +38,9 @@ _ROOM = 1.5  # by which a basis is made wider than asked, once it is plain that 
 _KEPT = 3  # bases of one model
 # The residual that gives a relative error 1: in a flow, which goes as its square, and in a density.
 _FLOW_RESIDUAL, _DENSITY_RESIDUAL = 10.0, 12.0
+# Past this residual a wave is simply missing, and the error is its whole weight. That is allowed
+# only up to so many times the accuracy.
+_UNRESOLVED, _WEIGHTY = 0.25, 30.0
 # The states that each channel and each source in the sea take, beyond the window's levels.
 _PER_CHANNEL, _PER_SOURCE = 12, 4
 
@@ -221,6 +224,8 @@ class Projector:
             bound = _FLOW_RESIDUAL * math.sqrt(accuracy / weight)
             if self._reading.kind == "densities":
                 bound = _DENSITY_RESIDUAL * accuracy / weight
+            if weight > _WEIGHTY * accuracy:
+                bound = min(bound, _UNRESOLVED)
             # The ends of a range are where a signal rests, so they are drawn more often.
             shares = np.clip(random.uniform(-0.25, 1.25, len(ranges)), 0, 1)
             strengths = ranges[:, 0] + shares * (ranges[:, 1] - ranges[:, 0])

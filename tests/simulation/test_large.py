@@ -126,7 +126,8 @@ def test_the_impulse_response_gives_the_currents_after_jumps(agrees, monkeypatch
 def test_a_quench(agrees):
     barrier = on_orbitals(150, np.arange(72, 78), 0.2)
     agrees(wire(), {"L": 0.03}, "dc_current", quench=barrier)
-    agrees(wire(), {}, "current", TIMES / 6, quench=barrier, tol=1e-3)
+    for tol in (3e-2, 1e-2, 1e-3):  # so loose that two poor bases could agree
+        agrees(wire(), {}, "current", TIMES / 6, quench=barrier, tol=tol)
     agrees(wire(), {}, "density", TIMES[::4] / 20, {"change": True}, quench=barrier, tol=1e-3)
 
 

@@ -51,6 +51,7 @@ def grow(space: Subspace, draw: Callable[[np.random.Generator], list[Sample]], l
     random, start = np.random.default_rng(space.size), 0.0
     while True:
         samples, before = draw(random), space.size
+        space.diagonalise()
         excesses = [_Trial(space, each, random).excess for each in samples]
         if max(excesses, default=0.0) < _MARGIN / 2:
             return

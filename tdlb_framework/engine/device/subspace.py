@@ -11,6 +11,7 @@ from ..numerics.arrays import EPS, Array, dagger, real_times
 PROBES = 16
 # A direction with less than this share of a block is lost in the rounding of its Gram matrix.
 _INDEPENDENT = 1e-6
+_ORTHOGONAL = 64 * EPS  # an overlap that a further pass would hardly lessen
 
 
 class Subspace:
@@ -40,6 +41,8 @@ class Subspace:
         probes = np.random.default_rng(0).normal(size=(PROBES, size)) / np.sqrt(PROBES)
         self._rows = probes.astype(float if self.real else complex)  # the probes, then Qᵀ
         self.size = 0
+        self._levels: Array = np.empty(0)
+        self._states: Array = np.empty(0)
         self.projected = [np.zeros((PROBES, 0)) for _ in self.matrices]
         self.projected_coupling = self.project(coupling)
         if kept:
@@ -65,6 +68,8 @@ class Subspace:
     def solve(self, energy: complex, strengths: Array, sources: Array) -> tuple[Array, Array]:
         """For projected sources B, the y with Q†(B − A Q y) = 0, and the sampled residual."""
         coupling = self.projected_coupling
+        if len(self._levels) == self.size > 0:
+            return self._solve_by_levels(energy, sources)
         matrix = (np.sign(energy.imag) * 0.5j * coupling) @ dagger(coupling[PROBES:])
         matrix -= self.projected[1]
         for strength, term in zip(strengths, self.projected[2:], strict=True):
@@ -73,6 +78,23 @@ class Subspace:
         np.einsum("ii->i", matrix[PROBES:])[:] += energy
         solution = np.linalg.solve(matrix[PROBES:], sources[PROBES:])
         return solution, sources[:PROBES] - matrix[:PROBES] @ solution
+
+    def diagonalise(self) -> None:
+        """Make many solves cheap, for as long as the basis stays as it is. Only a static H can."""
+        if len(self.matrices) == 2 and len(self._levels) != self.size:
+            self._levels, self._states = np.linalg.eigh(self.projected[1][PROBES:])
+
+    def _solve_by_levels(self, energy: complex, sources: Array) -> tuple[Array, Array]:
+        """In the eigenbasis of H, the losses are an update of low rank."""
+        coupling, loss = self.projected_coupling, np.sign(energy.imag) * 0.5j
+        both = real_times(dagger(self._states), np.hstack([coupling, sources])[PROBES:])
+        closed = real_times(self._states, both / (energy - self._levels[:, None]))
+        count, seen = coupling.shape[1], loss * dagger(coupling[PROBES:]) @ closed
+        lost = np.linalg.solve(np.eye(count) + seen[:, :count], seen[:, count:])
+        solution = closed[:, count:] - closed[:, :count] @ lost
+        unit, hamiltonian = (each[:PROBES] for each in self.projected)
+        applied = (energy * unit - hamiltonian) @ solution + coupling[:PROBES] @ lost
+        return solution, sources[:PROBES] - applied
 
     def lifted(self, states: Array) -> Array:
         """Q times columns (states, n)."""
@@ -85,8 +107,9 @@ class Subspace:
             columns = np.ascontiguousarray(columns, complex).view(float)
         # The second pass removes what the first one's rounding left, and what was only rounding.
         for least in (1e3 * EPS, 0.5):
-            weighted = self._weighted(columns)
-            columns = columns - self.basis @ dagger(dagger(weighted) @ self.basis)
+            overlaps = dagger(self._weighted(columns)) @ self.basis
+            if np.abs(overlaps).max(initial=0) > _ORTHOGONAL:
+                columns = columns - (overlaps.conj() @ self.basis.T).T
             norms, directions = np.linalg.eigh(dagger(columns) @ self._weighted(columns))
             kept = norms > max(least**2, _INDEPENDENT**2 * norms.max(initial=0))
             columns = columns @ (directions[:, kept] / np.sqrt(norms[kept]))
