@@ -141,10 +141,11 @@ _NONE = np.empty(0)
 
 def caveats(source: Any, stop: float) -> list[str]:
     """What a waveform, or any term of it, says against a run up to `stop`."""
-    if isinstance(source, _Combination):
+    kind = type(source)
+    if kind is _Sum or kind is _Product:
         started = [(delay, term) for scale, delay, term in source.terms if scale and delay < stop]
         return [text for delay, term in started for text in caveats(term, stop - delay)]
-    state = getattr(source.function if isinstance(source, _Function) else source, "caveat", None)
+    state = getattr(source.function if kind is _Function else source, "caveat", None)
     return [text] if callable(state) and stop > 0 and (text := state(stop)) else []
 
 

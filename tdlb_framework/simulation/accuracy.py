@@ -1,5 +1,6 @@
 """Turns `tol`, which is relative to the result, into an accuracy that the engine takes."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -16,9 +17,12 @@ from ..engine.signals.step_control import TooTall
 MAX_POLES = 4096
 
 
+def largest_entry(values: Array) -> float:
+    return float(np.abs(values).max(initial=0) if values.ndim else abs(values))
+
+
 def allowed_error(estimate: Estimate, tol: float) -> float:
-    largest = float(np.abs(estimate.values).max(initial=0))
-    return max(tol * largest, min(FLOOR, 1e-3 * tol) * estimate.scale)
+    return max(tol * largest_entry(estimate.values), min(FLOOR, 1e-3 * tol) * estimate.scale)
 
 
 def converge(problem: Problem, request: Request, tol: float, first: float) -> Estimate:
@@ -30,11 +34,11 @@ def converge(problem: Problem, request: Request, tol: float, first: float) -> Es
             estimate = solve(problem, request, accuracy)
         except TooTall:
             continue
-        if not np.isfinite(estimate.values).all():
+        if not math.isfinite(largest := largest_entry(estimate.values)):
             raise ArithmeticError(
                 "the result overflowed; check the sizes of the energies, the biases and the times"
             )
-        if np.abs(estimate.values).max(initial=0) <= min(estimate.rounding, FLOOR * estimate.scale):
+        if largest <= min(estimate.rounding, FLOOR * estimate.scale):
             # Only a symmetry cancels a result to rounding, and it cancels the truncation too.
             return replace(estimate, truncation=0.0)
         allowed = max(allowed_error(estimate, tol), estimate.rounding)
@@ -87,7 +91,7 @@ def report(estimate: Estimate, tol: float) -> None:
     """Warn if `tol` was not met, unless the result vanishes to within the floor."""
     error = max(estimate.truncation, estimate.rounding)
     if error > allowed_error(estimate, tol):
-        largest = float(np.abs(estimate.values).max(initial=0))
+        largest = largest_entry(estimate.values)
         if error > FLOOR * estimate.scale or largest > 1e-3 * estimate.scale:
             warn(
                 f"tol={tol:g} cannot be met: the error may reach {error:.1e}, "

@@ -31,7 +31,8 @@ def check_wide_band(
     """Compare a simulation's transmission with that of the exact Kwant leads.
 
     The exact one has Kwant's Σ(E) for each attached lead; hand-set contacts are the same in both.
-    A drive widens the range of energies, and is left out of both transmissions.
+    A drive widens the range of energies, and is left out of both transmissions. So is the
+    potential of an `interaction`.
 
     Parameters
     ----------

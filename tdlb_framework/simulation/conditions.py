@@ -22,7 +22,7 @@ MAX_POLES = 1_000_000
 MOST_INTERACTING = 1999  # orbitals; a larger device is projected, which a mean field would undo
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Conditions:
     """A junction and all that acts on it. `Simulation` documents each field.
 
@@ -50,7 +50,7 @@ def checked(
 ) -> Conditions:  # fmt: skip
     """The conditions, or an error that names the faulty argument."""
     require_junction(junction)
-    if not isinstance(bias, Mapping):
+    if type(bias) is not dict and not isinstance(bias, Mapping):
         raise TypeError('bias must map lead names to voltages, as in {"L": 0.5}, or be {}')
     for lead in bias:
         if lead not in junction.gamma:
@@ -89,9 +89,13 @@ def checked(
     )
 
 
+def is_by_lead(value: Any) -> bool:
+    return not isinstance(value, float | int) and isinstance(value, Mapping)
+
+
 def _by_lead(value: Any, what: str, junction: Junction, default: float | None) -> list[float]:
     """One number for each lead, from a number or a mapping."""
-    if not isinstance(value, Mapping):
+    if not is_by_lead(value):
         return [real_number(value, what, infinite=default is None)] * len(junction.leads)
     for lead in value:
         if lead not in junction.leads:
@@ -106,7 +110,9 @@ def _by_lead(value: Any, what: str, junction: Junction, default: float | None) -
 
 def _waveform(value: Any, what: str) -> Waveform:
     """As a waveform. A plain function is tried once, so that a complex one fails early."""
-    if callable(value) and not isinstance(value, Waveform):
+    if isinstance(value, Waveform):
+        return value
+    if callable(value):
         sample = 0.0
         with contextlib.suppress(Exception), np.errstate(all="ignore"):
             sample = value(np.float64(0.37))

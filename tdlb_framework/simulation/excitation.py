@@ -100,6 +100,8 @@ class Excitation:
 
     def reach(self, stop: float) -> float:
         """The time up to which `terms` holds if it is asked for `stop`, or 0 if it always does."""
+        if not (self._functions or self.turning):
+            return 0.0
         open_ended = [each for each in self._functions if stated_cycle(each)[0] is None]
         pairs = zip(self.biases, self.turning, strict=False)
         unknown = any(bias and turns and bias.integral is None for bias, turns in pairs)
@@ -133,7 +135,7 @@ class Excitation:
     def caveats(self, stop: float) -> list[str]:
         """What the waveforms themselves say against a run up to `stop`."""
         sources = (*self.sim.bias.values(), self.sim.gate, *(term[1] for term in self._terms))
-        return [text for source in sources for text in caveats(source, stop)]
+        return [text for each in sources if each is not None for text in caveats(each, stop)]
 
     def gate_phase(self, times: Array, span: float) -> Array:
         """∫₀ᵗ V_C at each time, searched for features a `span` at a time; zero at t ≤ 0."""

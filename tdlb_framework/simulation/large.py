@@ -182,7 +182,13 @@ def _window(
 
 
 def _scaled(signal: Signal, factor: float) -> Signal:
-    return replace(signal, values=lambda times: factor * signal.values(times))
+    values, integral = signal.values, signal.integral
+    return replace(
+        signal,
+        values=lambda times: factor * values(times),
+        integral=integral and (lambda times: factor * integral(times)),
+        cosines=None,
+    )
 
 
 def _fit(

@@ -82,7 +82,7 @@ class Reduction:
         fermi = fermi_function(sim, sim.beta, numbers)
         self.problem = Problem(initial, device, biases, drives, strength, sim.mu, fermi)
         self.problem.interaction = interaction_of(sim, self.basis, model.size)
-        if any(each != (sim.mu, sim.beta) for each in sim.fillings):
+        if sim.fillings.count((sim.mu, sim.beta)) < len(sim.fillings):
             own = [(each.charge, *sim.fillings[each.lead]) for each in model.terminals]
             reservoirs = [
                 Reservoir(q * mu, fermi_function(sim, beta, numbers)) for q, mu, beta in own

@@ -10,7 +10,7 @@ from ..checks import progress
 from ..checks.inputs import real_vector
 from ..hooks.registry import registry
 from ..model.junction import Junction
-from .conditions import Bias, Conditions, checked
+from .conditions import Bias, Conditions, checked, is_by_lead
 from .solver import Solver
 
 if TYPE_CHECKING:
@@ -65,9 +65,10 @@ class Simulation(Conditions):
             junction, bias, beta, mu, tol, fermi, poles, gate, quench, drive, interaction
         )
         vars(self).update(vars(conditions), solver=Solver(conditions))
-        columns = zip(*vars(self).pop("fillings"), strict=True)
-        for name, given, values in zip(("mu", "beta"), (mu, beta), columns, strict=True):
-            if isinstance(given, Mapping):
+        fillings = vars(self).pop("fillings")
+        for column, name, given in ((0, "mu", mu), (1, "beta", beta)):
+            if is_by_lead(given):
+                values = (each[column] for each in fillings)
                 vars(self)[name] = MappingProxyType(dict(zip(junction.leads, values, strict=True)))
 
     def measure(
@@ -93,11 +94,14 @@ class Simulation(Conditions):
 
         with progress.task("expectation"):
             values = self.solver.expectation(matrix, times)
-        coords = {"time": real_vector(times, "the times")}
+        coords = {"time": ("time", real_vector(times, "the times"), {"units": "hbar/E"})}
         return xarray.DataArray(values, coords, "time", "expectation", {"tol": self.tol})
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"a Simulation is immutable; make a new one to change {name}")
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
 
     def __repr__(self) -> str:
         return f"<Simulation of {self.junction!r}, beta={self.beta}, bias={dict(self.bias)!r}>"

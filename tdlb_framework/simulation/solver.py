@@ -231,7 +231,7 @@ class Solver:
         if self._excitation.turning and self.period:  # the current's own operator turns in time
             times, average = self.quadrature([0.0], self.period, steady=True)
             return self.current(times, matrix, steady=True, reduce=lambda c: mapped(average(c)[0]))
-        onset = np.array([max((b.onset for b in self._excitation.biases if b), default=0.0)])
+        onset = np.array([max([0.0] + [b.onset for b in self._excitation.biases if b])])
 
         def ask(reduction: Reduction) -> Request:
             quantity, by_lead = reduction.currents(matrix, mean=True)

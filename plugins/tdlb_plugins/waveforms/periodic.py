@@ -32,7 +32,7 @@ class _Cosines(Waveform):
     """offset + Σ amplitude cos(ωt + phase), over the `terms` (amplitude, ω, phase)."""
 
     offset: float
-    jumps, onset = (), 0.0
+    jumps, onset, caveat = (), 0.0, None
 
     @abstractmethod
     def terms(self) -> tuple[tuple[float, float, float], ...]: ...

@@ -97,10 +97,10 @@ class Problem:
     @property
     def cycle(self) -> tuple[float, float] | None:
         """The onset and the period that all signals share, if they do."""
-        period = common_period(signal.period for signal in self.signals)
+        period = common_period([each.period for each in self.signals])
         if period is None:
             return None
-        return max((signal.onset for signal in self.signals), default=0.0), period
+        return max([0.0] + [each.onset for each in self.signals]), period
 
     @property
     def shortest_period(self) -> float:
@@ -116,9 +116,8 @@ class Problem:
     @property
     def amplitude(self) -> float:
         """The size of the disturbance, as far as it has been seen."""
-        bias = max((each.peak for each in self.biases if each), default=0.0)
-        drive = sum(each.peak for _, each in self.drives)
-        return bias + drive + self.quench
+        bias = max([0.0] + [each.peak for each in self.biases if each])
+        return bias + sum([each.peak for _, each in self.drives]) + self.quench
 
     def bases(self, rounding: float, initial: bool = True) -> list[Basis]:
         """Bases whose weighted results add up to the answer, to a relative error `rounding`.

@@ -36,19 +36,22 @@ def dc_current(
 
     `floor` is as in `quadrature.integrate`.
     """
-    total, first = np.zeros(len(leads.bands) + 2), leads.fermis[0]
+    first, parts = leads.fermis[0], []
     for basis in bases:
-        sums = np.zeros(len(total))
+        sums = np.zeros(len(leads.bands) + 2)
         for lead, band in enumerate(leads.bands):
             fermi = leads.fermis[lead]
             if band.mean or band.omega:
                 start, table = _table(basis.modes, fermi, leads.mu, band, power)
                 start = band.first - start
-                sums += band.weights @ table[start : start + len(band.amplitudes), lead]
+                sums += band.weights.dot(table[start : start + len(band.amplitudes), lead])
             if fermi is not first and fermi.key != first.key:
                 sums += _thermal(basis.modes, fermi, first, leads.mu, power)[lead]
-        total[:-2] += basis.weight * sums[:-2]
-        total[-2:] += abs(basis.weight) * sums[-2:]
+        if basis.weight != 1:
+            sums[:-2] *= basis.weight
+            sums[-2:] *= abs(basis.weight)
+        parts.append(sums)
+    total = sum(parts[1:], parts[0])
     values, strength, rounding = total[:-2], total[-2], total[-1]
     result = Sum(values, total[-2:-1], total[-1:])
     # Behind a thick barrier the terms of J cancel to their rounding, and those of T do not.

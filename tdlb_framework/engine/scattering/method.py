@@ -63,7 +63,8 @@ def _scale(problem: Problem, window: float) -> float:
 
 
 def _mean(problem: Problem, bases: Sequence[Basis], request: Mean, accuracy: float) -> Estimate:
-    patient = problem.cycle is None  # without a common period, time offers no other route
+    # Without a common period, time offers no other route.
+    patient = common_period([bias.period for bias in problem.biases if bias]) is None
     bands = [sidebands(bias, accuracy, patient=patient) for bias in problem.biases]
     leads = Occupations.of(problem, bands)
     window = problem.amplitude + problem.imbalance
@@ -71,9 +72,9 @@ def _mean(problem: Problem, bases: Sequence[Basis], request: Mean, accuracy: flo
         window = max(abs(band.mean) for band in leads.bands)
     scale = _scale(problem, window)
     total = dc_current(problem, bases, leads, accuracy, None if request.strict else FLOOR * scale)
-    truncation = max(band.error for band in bands) * problem.device.total_width
+    truncation = max([band.error for band in bands]) * problem.device.total_width
     if not request.strict:
-        return Estimate(request.reduce(total.values), truncation, max(total.errors), scale)
+        return Estimate(request.reduce(total.values), truncation, max(total.errors.tolist()), scale)
     # Flows that cancel to their rounding are balanced by a symmetry, like those of an idle lead.
     idle = np.abs(total.values) <= np.minimum(total.errors, 1e-10 * total.sizes)
     lost = _LOST * scale * any(band.omega for band in bands)
