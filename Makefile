@@ -39,6 +39,8 @@ lint: install
 
 bench: install
 	$(BIN)/python benchmarks/run.py
+	$(BIN)/python benchmarks/mean_field.py
+	$(BIN)/python benchmarks/large.py
 
 .venv-tkwant/.installed: benchmarks/install_tkwant.sh
 	PYTHON=$(PYTHON) benchmarks/install_tkwant.sh

@@ -96,6 +96,18 @@ def widest():
     print(alone(reference_row, "wire_100k_pulse", 1e-6))
 
 
+def conductance():
+    system = wire(1000, 100, disorder=0.1)
+
+    def job():
+        sim = tdlb.Simulation(tdlb.from_kwant(system, 0.3), {}, beta=np.inf, mu=0.3)
+        return -np.pi * sim.measure("conductance").sel(lead="R", source="L").item()
+
+    cost, result = against_kwant(job, system, 0.3)
+    error = checked(result, kwant.smatrix(system, 0.3).transmission(1, 0))
+    print(f"| `conductance`, 100,000 sites with disorder | {cost} | | {error} |")
+
+
 def real_leads():
     """No other route reaches this size, but Kwant gives the charge that a pulse this weak moves.
 
@@ -187,14 +199,14 @@ def scaling(sizes=(1000, 3000, 10_000, 30_000, 100_000, 300_000)):
     for ax, label in ((left, "time (s)"), (right, "memory (GiB)")):
         ax.set(xlabel="orbitals", ylabel=label)
         ax.legend()
-    figure.savefig(ROOT / "docs" / "figures" / "scaling_large.png", dpi=100)
+    figure.savefig("scaling_large.png", dpi=100)
     for size, each, unit, peak in zip(sizes, seconds, units, memory, strict=True):
         print(
             f"| a pulse on {size:,} sites | {each:.3g} s | {each / unit:.3g} K | {peak:.1f} GiB | |"
         )
 
 
-SECTIONS = (transmission, wires, widest, real_leads, bhz, agreement, scaling)
+SECTIONS = (transmission, wires, widest, conductance, real_leads, bhz, agreement, scaling)
 
 if __name__ == "__main__":
     print(
