@@ -19,6 +19,7 @@ import cloudpickle
 import numpy as np
 import xarray as xr
 
+from ..model.contacts import FrozenLead
 from ..model.junction import Junction
 from .libraries import is_library, library_of, location, users_modules
 
@@ -119,6 +120,8 @@ class Fingerprint:
         if isinstance(value, Junction):
             token_first = value.__reduce__()
             return token_first[1][1:], token_first[2:]
+        if isinstance(value, FrozenLead):
+            return value.gamma, value.shift, value.energy
         if isinstance(value, xr.Dataset | xr.DataArray):
             if value.nbytes > _LOADED_BYTES and "source" in value.encoding:
                 self.files.add(value.encoding["source"])

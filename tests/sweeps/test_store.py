@@ -296,7 +296,8 @@ def disc(hopping):
     return system
 for system in disc(-1), disc(-2):
     junction = tdlb.from_kwant(system.finalized(), 0.8, params={"V": 0})
-    print(*map(fingerprint, (system, system.finalized(), junction)))
+    real = tdlb.from_kwant(system.finalized(), params={"V": 0}, leads="exact")
+    print(*map(fingerprint, (system, system.finalized(), junction, real)))
 """
 
 
@@ -308,7 +309,7 @@ def test_a_kwant_system_has_the_same_fingerprint_in_every_process():
         ).split()
         for seed in "12"
     )
-    assert one == other and len(set(one)) == 6
+    assert one == other and len(set(one)) == 8
 
 
 def test_a_full_disk_names_the_journal_and_keeps_the_points_so_far():
