@@ -47,7 +47,7 @@ class InEnergy:
     def off_axis(self, energies: Array) -> list[tuple[Array, ...]]:
         """Σ of each lead, to a percent, at each of some energies above the real axis."""
         stacks = [
-            band.realise(0.01, 0.0).self_energy(energies)
+            band.off_axis(energies)
             if band
             else [_ports(contact, None, energies)[0].block] * len(energies)
             for contact, band in zip(self._contacts, self.bands, strict=True)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..checks.warnings import AccuracyWarning, warn
 from ..engine.device.krylov import TooManyStates
+from ..engine.leads.channel import FitTooLong
 from ..engine.numerics.arrays import Array
 from ..engine.problem.problem import Problem
 from ..engine.problem.requests import EnergyFlow, Estimate, Noise, Request, Transmission
@@ -131,11 +132,19 @@ class Refinement:
         if 0 < duration < math.inf:
             duration = 4.0 ** math.ceil(math.log(duration, 4))
         first = max(10.0 ** math.floor(math.log10(min(sim.tol, 1e-3)) + 1e-9), _FINEST_FIT)
-        for step in range(-1, 1 + math.ceil(math.log(first / _FINEST_FIT, _FIT_STEP) - 1e-9)):
-            fit = Fit(
-                max(first / _FIT_STEP**step, _FINEST_FIT), duration, excitation.distinct_fillings
-            )
-            yield self._whole(extended(sim.junction, fit, excitation.turning), stop)
+        steps = range(-1, 1 + math.ceil(math.log(first / _FINEST_FIT, _FIT_STEP) - 1e-9))
+        fits = [
+            Fit(max(first / _FIT_STEP**step, _FINEST_FIT), duration, excitation.distinct_fillings)
+            for step in steps
+        ]
+        for step, fit in zip(steps, fits, strict=True):
+            try:
+                model = extended(sim.junction, fit, excitation.turning)
+            except FitTooLong:
+                if step < 1:
+                    raise
+                return  # there is an answer, with an error to warn of
+            yield self._whole(model, stop)
 
     def _whole(self, model: Extended, stop: float) -> Reduction:
         return Reduction(self._excitation, model, Perturbation(self._excitation, model, stop))

@@ -17,6 +17,7 @@ from long_leads import LongLeads
 from scipy import integrate, special
 
 import tdlb_framework as tdlb
+from tdlb_framework.engine.leads import cache
 from tdlb_framework.engine.leads.band import PeriodicBand
 
 wave = tdlb.waveform
@@ -217,6 +218,7 @@ def test_saved_and_pickled_junctions_keep_their_leads(tmp_path):
 
 
 def test_a_lead_is_fitted_once_for_all_junctions_and_biases(monkeypatch):
+    cache.forget()
     accuracies, original = [], PeriodicBand._terms
     monkeypatch.setattr(PeriodicBand, "_terms", lambda *a: accuracies.append(a[1]) or original(*a))
     for level in np.linspace(0, 0.5, 6):

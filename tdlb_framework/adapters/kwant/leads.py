@@ -238,8 +238,8 @@ class _AsGiven:
             [self._near(e)[np.ix_(self._order, self._order)] for e in energies.tolist()]
         )
 
-    def realise(self, *demands: Any) -> Any:
-        return band_of(Lead(partial(self._lead.on_device, self._size))).realise(*demands)
+    def off_axis(self, energies: Array) -> Array:
+        return band_of(Lead(partial(self._lead.on_device, self._size))).off_axis(energies)
 
     def _near(self, energy: float) -> Array:
         for nudge in _NUDGES:
