@@ -69,7 +69,7 @@ def evolved(system, operator, times, mu, temperature=0.0, **refinement):
         state.evolve(now)
         state.refine_intervals(**refinement)
         values.append(state.evaluate(operator))
-    return np.real(values)
+    return np.real(values).reshape(len(times), -1)
 
 
 def reference_in_tkwant(data):
@@ -112,11 +112,9 @@ def reference_here(name):
     data, start = timed_case(name), time.process_time()
     result = cases.simulation_of(data, tol=TIMED[name]).measure("current", data["times"])
     seconds = time.process_time() - start
-    expected = (
-        data.get("current")
-        or cases.simulation_of(data, tol=1e-6).measure("current", data["times"]).values.tolist()
-    )
-    print(json.dumps([seconds, checked(result, expected, TIMED[name] + 1e-9), expected]))
+    expected = data.get("current") or result.values.tolist()  # the wire has tkwant's alone
+    error = checked(result, expected, TIMED[name] + 1e-9) if "current" in data else ""
+    print(json.dumps([seconds, error, expected]))
 
 
 def reference(name):

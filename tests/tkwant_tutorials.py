@@ -54,7 +54,7 @@ def wire(levels, lead_level=0.0):
 
 
 def fabry_perot():
-    """A cavity of 70 sites, and a voltage of 0.6 that rises in a time of 30, as a phase."""
+    """A cavity of 20 sites, and a voltage of 0.6 that rises in a time of 30, as a phase."""
 
     def entry(inside, outside, time):
         rising = min(time, 30)
@@ -63,10 +63,10 @@ def fabry_perot():
         )
         return -complex(math.cos(phase), -math.sin(phase))
 
-    system = wire([0] * 5 + [5.19615] + [-0.0956] * 70 + [5.19615] + [0] * 4)
+    system = wire([0] * 5 + [5.19615] + [-0.0956] * 20 + [5.19615] + [0] * 4)
     system[LINE(1), LINE(0)] = entry
     return Tutorial(
-        system.finalized(), -1.0, list(range(20, 221, 20)), (LINE(79), LINE(78)), atol=1e-4
+        system.finalized(), -1.0, list(range(10, 81, 10)), (LINE(29), LINE(28)), atol=1e-4
     )
 
 

@@ -13,7 +13,7 @@ TKWANTS_ERROR = {
     "on_site_ramp": 5e-3,
     "bound_state": 1e-4,
     "graphene_dot": 1e-3,
-    "fabry_perot": 5e-3,
+    "fabry_perot": 1e-6,
 }
 
 
