@@ -178,3 +178,13 @@ def test_a_slow_drive_needs_few_nodes():
     assert (
         len(sim.solver.quadrature([0], sim.solver.period, steady=True)[0]) < 20_000
     )  # the spectrum has 4e7
+
+
+def test_crowded_times_in_a_long_step_give_what_scattered_ones_do():
+    chain = np.eye(12, k=1) + np.eye(12, k=-1)
+    ends = {"L": np.diag([0.01] + [0] * 11), "R": np.diag([0] * 11 + [0.02])}
+    bias = {"L": tdlb.waveform("harmonic", amplitude=0.2, omega=1e-3)}
+    sim = tdlb.Simulation(tdlb.Junction(chain, ends), bias, beta=20, tol=1e-9)
+    times = np.linspace(0, 1500, 30_001)
+    crowded = sim.measure("current", times)[::500]
+    assert relative_error(crowded, sim.measure("current", times[::500])) < 1e-11

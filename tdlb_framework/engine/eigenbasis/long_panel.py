@@ -8,19 +8,21 @@ So Y is known at any time, however fast it oscillates. For most pairs σ is a sh
 1/(ε_j − ε_k*), and the few close ones are solved by collocation.
 """
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from ..numerics.arrays import Array, blocks, mix, real_times
+from ..numerics.arrays import EPS, Array, blocks, mix, real_times
 from ..numerics.fermi import decay
-from ..numerics.gauss_rules import Rule, interpolation
+from ..numerics.gauss_rules import Rule, gauss, interpolation, reach
 from .collocation import TERMS, Responses, inverse_powers, series_terms, unshifted
 from .long_memory import LEAST_RADIUS, Amplitudes
 
 _BAND = 2**12  # pairs in a band of rows, whose series stays in the cache
+_WAVE_NODES = 128  # about one for each radian; with more, the interpolation itself gets dear
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,23 @@ class _Band:
     powers: Array  # 1/z^{m+1} of the distant pairs, (rows, terms, modes)
     close: tuple[Array, Array]  # the other pairs, with rows counted within the band
     solutions: Array  # their σ in the modes of the collocation, (pairs, nodes)
+
+
+def _resampled(read: Callable[[Array], Array], points: Array, degree: int, phase: float) -> Array:
+    """Polynomials times waves of up to this phase on [0, 1], from fewer points if they crowd."""
+    order, count = degree + _WAVE_NODES, math.ceil(phase / reach(_WAVE_NODES, EPS))
+    if not 0 < 2 * order * count < len(points):
+        return read(points)
+    values = read(((np.arange(count)[:, None] + gauss(order)[0]) / count).ravel())
+    values = values.reshape(count, order, -1)
+    pieces = np.clip((count * points).astype(int), 0, count - 1)
+    result = np.empty((len(points), values.shape[2]))
+    for piece in range(count):
+        inside = np.flatnonzero(pieces == piece)
+        for part in blocks(len(inside), order):
+            carry = interpolation(order, count * points[inside[part]] - piece)
+            result[inside[part]] = carry @ values[piece]
+    return result
 
 
 class LongPanel:
@@ -91,16 +110,20 @@ class LongPanel:
             sums = np.stack([responses.summed(each[rows] * coupling) for each in weights], axis=1)
             sums -= 1j * channel.envelopes[:, None] * direct[:, c, rows]
             ringing.append((channel.carriers, sums))
-        result = np.empty((len(offsets), len(weights)))
         widest = max((len(carriers) * len(weights) for carriers, _ in ringing), default=0)
-        for part in blocks(len(offsets), order + widest):
-            points = offsets[part] / self.length
-            carry = interpolation(order, points)
-            result[part] = carry @ smooth
-            for carriers, sums in ringing:
-                turns = decay(points[:, None] * carriers)
-                result[part] += np.einsum("tnj,tj->tn", mix(carry, sums), turns).real
-        return result
+
+        def read(points: Array) -> Array:
+            result = np.empty((len(points), len(weights)))
+            for part in blocks(len(points), order + widest):
+                carry = interpolation(order, points[part])
+                result[part] = carry @ smooth
+                for carriers, sums in ringing:
+                    turns = decay(points[part, None] * carriers)
+                    result[part] += np.einsum("tnj,tj->tn", mix(carry, sums), turns).real
+            return result
+
+        phase = max((float(np.abs(carriers).max()) for carriers, _ in ringing), default=0.0)
+        return _resampled(read, offsets / self.length, order, phase)
 
     def densities(self, offsets: Array) -> Array:
         """Y as (offsets, modes, modes)."""
