@@ -19,6 +19,7 @@ from ..model.lead import Lead, band_of
 from .nambu import by_charge, is_superconducting
 
 _KEPT = 4  # extensions of one junction, each with its modes
+FINEST_FIT = 1e-10  # the least error that is asked of a lead's fit
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,10 @@ class Extended:
     @property
     def size(self) -> int:
         return self.hamiltonian.shape[0]
+
+
+def is_banded(junction: Junction) -> bool:
+    return any(isinstance(each, FiniteBand) for each in parts(junction).contacts.values())
 
 
 def extended(junction: Junction, fit: Fit | None, biased: tuple[bool, ...] = ()) -> Extended:

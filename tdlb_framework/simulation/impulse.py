@@ -19,8 +19,8 @@ from ..engine.signals.signal import Signal
 from ..model.junction import parts
 from .accuracy import allowed_error
 from .excitation import Excitation
-from .extension import extended
-from .large import MOST_STATES, is_banded, needed_states
+from .extension import extended, is_banded
+from .large import MOST_STATES, needed_states
 from .projection import Reading, coupling_of
 
 # The lengths of the panels, as shares of the usual one. Each result is judged by the one before.

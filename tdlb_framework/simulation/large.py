@@ -14,11 +14,10 @@ from ..engine.device.krylov import TooManyStates
 from ..engine.driven import slow_drive
 from ..engine.problem.requests import Estimate, InTime, Request
 from ..engine.signals.signal import Signal
-from ..model.contacts import FiniteBand
 from ..model.junction import Junction, parts
 from ..model.waveform import as_signal
 from .excitation import Excitation
-from .extension import Fit, extended
+from .extension import FINEST_FIT, Fit, extended, is_banded
 from .nambu import charges_of, is_superconducting
 from .projection import Projector, Reading, bandwidth_of, row_sum
 from .reduction import Reduction
@@ -32,7 +31,7 @@ _WORTHWHILE, _ABANDONED = 0.3, 0.5
 MOST_STATES, _MOST_DRIVEN = 4000, 2000
 # Between the accuracies of two projections that are compared. With real leads, digits cost more.
 _STEP, _BANDED_STEP = 10**1.5, 10.0
-_FINEST, _FINEST_FIT = 1e-14, 1e-10
+_FINEST = 1e-14
 _SLACK = 100  # a change is often this much smaller than the value at rest, which sets the error
 _WIDENING = 0.1  # the power of the accuracy that makes each fit's window a quarter wider
 _STEPS_PER_STATE = 0.5  # past this, the engine's own way of composing whole maps is as quick
@@ -117,10 +116,6 @@ def needed_states(
     return _projector(excitation, reading, stop, accuracy, reach).estimate(reach)
 
 
-def is_banded(junction: Junction) -> bool:
-    return any(isinstance(each, FiniteBand) for each in parts(junction).contacts.values())
-
-
 def _levels(
     excitation: Excitation, reading: Reading, stop: float, frequency: float
 ) -> Iterator[tuple[float, Window]]:
@@ -200,7 +195,7 @@ def _fit(
     others only as the bias changes, which ever wider windows bring out. Densities feel it in full.
     """
     duration = 2.0 ** math.ceil(math.log2(stop)) if 0 < stop < math.inf else stop
-    fit = Fit(max(accuracy, _FINEST_FIT), duration, excitation.distinct_fillings)
+    fit = Fit(max(accuracy, FINEST_FIT), duration, excitation.distinct_fillings)
     if reading.kind not in ("currents", "mean") or reading.operator is not None:
         return fit
     ranges = [each.survey(stop) for each in excitation.biases if each and stop > 0]

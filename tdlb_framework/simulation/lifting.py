@@ -12,15 +12,14 @@ from ..checks import progress
 from ..checks.matrices import Matrix, diagonal, entries, from_entries, sparse
 from ..engine.device.fermi_sea import equilibrium
 from ..engine.numerics.arrays import Array, blocks, real_times
-from ..model.contacts import FiniteBand
 from ..model.junction import parts
 from ..model.operators import in_basis
 from .excitation import Excitation
-from .extension import Fit, extended
+from .extension import FINEST_FIT, Fit, extended, is_banded
 from .projection import coupling_of, digest, overlap_of
 
 _KEPT = 8  # sums over the sea of one junction
-_FINEST, _FINEST_FIT = 1e-13, 1e-10
+_FINEST = 1e-13
 CURE = "ask for the change alone with change=True, or for fewer orbitals"
 
 
@@ -50,7 +49,7 @@ def _summed(excitation: Excitation, rows: Array, columns: Array, weights: Matrix
     sim, inside = excitation.sim, parts(excitation.sim.junction)
     if not len(rows):
         return np.zeros(weights.shape[0], complex)
-    banded = any(isinstance(each, FiniteBand) for each in inside.contacts.values())
+    banded = is_banded(sim.junction)
     kept = inside.memo.setdefault("sea", {})
     pairs = digest(
         from_entries(np.arange(len(rows)), rows, columns + 1.0, (len(rows), inside.size))
@@ -62,7 +61,7 @@ def _summed(excitation: Excitation, rows: Array, columns: Array, weights: Matrix
     while True:
         key = (pairs, accuracy, sim.mu, sim.beta)
         if (values := kept.get(key)) is None:
-            fit = Fit(max(accuracy, _FINEST_FIT), 0.0, ((sim.mu, sim.beta),)) if banded else None
+            fit = Fit(max(accuracy, FINEST_FIT), 0.0, ((sim.mu, sim.beta),)) if banded else None
             model = extended(sim.junction, fit)
             coupling, overlap = coupling_of(model), overlap_of(sim.junction, model)
             effective = sparse(model.hamiltonian) - 0.5j * coupling @ coupling.conj().T

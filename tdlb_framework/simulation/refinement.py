@@ -17,14 +17,13 @@ from ..engine.signals.signal import Signal
 from . import accuracy, impulse
 from .excitation import Excitation, doubt
 from .expansion import expansion
-from .extension import Extended, Fit, extended
-from .large import in_long_steps, is_banded, is_large, projections
+from .extension import FINEST_FIT, Extended, Fit, extended, is_banded
+from .large import in_long_steps, is_large, projections
 from .perturbation import Perturbation
 from .projection import Reading
 from .reduction import Reduction
 
 _FIT_STEP = 10**1.5  # between the accuracies of two fits that are compared
-_FINEST_FIT = 1e-10
 # The error of a result falls with that of its reduction, but only on average.
 _SAFETY = 5
 # Below this share of its natural scale, a result with fitted leads counts as vanishing.
@@ -131,13 +130,10 @@ class Refinement:
         # Both are rounded, so that the points of a sweep share their fits.
         if 0 < duration < math.inf:
             duration = 4.0 ** math.ceil(math.log(duration, 4))
-        first = max(10.0 ** math.floor(math.log10(min(sim.tol, 1e-3)) + 1e-9), _FINEST_FIT)
-        steps = range(-1, 1 + math.ceil(math.log(first / _FINEST_FIT, _FIT_STEP) - 1e-9))
-        fits = [
-            Fit(max(first / _FIT_STEP**step, _FINEST_FIT), duration, excitation.distinct_fillings)
-            for step in steps
-        ]
-        for step, fit in zip(steps, fits, strict=True):
+        first = max(10.0 ** math.floor(math.log10(min(sim.tol, 1e-3)) + 1e-9), FINEST_FIT)
+        for step in range(-1, 1 + math.ceil(math.log(first / FINEST_FIT, _FIT_STEP) - 1e-9)):
+            error = max(first / _FIT_STEP**step, FINEST_FIT)
+            fit = Fit(error, duration, excitation.distinct_fillings)
             try:
                 model = extended(sim.junction, fit, excitation.turning)
             except FitTooLong:
