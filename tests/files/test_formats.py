@@ -99,7 +99,7 @@ def test_whole_numbered_positions_keep_their_first_row(tmp_path):
 @pytest.mark.parametrize(
     ("content", "name"),
     [
-        (gzip.compress(b"0 1\n1 0\n"), "gzip archive.*unpack"),
+        (gzip.compress(b"0 1\n1 0\n", mtime=0), "gzip archive.*unpack"),
         (pickle.dumps([[0, 1]]), "pickle"),
         (b"\x89HDF\r\n\x1a\n\0\0", "HDF5"),
         (b"PAR1\x15\0", "Parquet"),
