@@ -15,6 +15,7 @@ from ..numerics.arrays import EPS, Array
 from ..numerics.fermi import Poles
 
 _MARGIN = 1.5  # the residual of the Krylov space overstates the error about tenfold
+_SLAVED = 4  # rate/frequency, from which a pole follows the motion; fewest poles are left near it
 
 
 def shortened(poles: Poles, accuracy: float, bandwidth: float) -> Poles:
@@ -33,6 +34,22 @@ def shortened(poles: Poles, accuracy: float, bandwidth: float) -> Poles:
     ]
     rates, weights = (np.concatenate(each) for each in zip(*parts, strict=True))
     return Poles(rates, weights, 2 * bandwidth)
+
+
+def skeleton(poles: Poles, accuracy: float, frequency: float) -> tuple[Array, Array]:
+    """Which poles to keep for a motion without jumps, and all changes of A_l from theirs.
+
+    Far above its `frequency`, ν² δA is a power series in 1/ν, so a few fast poles interpolate the
+    others. The results are a mask (poles,) and a matrix (poles, kept).
+    """
+    kept, ratios = poles.rates.real < _SLAVED * frequency, frequency / poles.rates
+    spread = np.diag(kept).astype(ratios.dtype)
+    residual = ~kept * ratios**2
+    while (errors := np.abs(poles.weights * residual)).sum() > accuracy * frequency:
+        node = errors.argmax()
+        spread += np.outer(residual / residual[node], (np.arange(len(kept)) == node) - spread[node])
+        kept[node], residual = True, residual * (ratios - ratios[node])
+    return kept, spread[:, kept]
 
 
 def _projected(
