@@ -19,8 +19,7 @@ from numpy.polynomial import legendre
 
 from ..numerics.arrays import EPS, Array, dagger, real_times
 from ..numerics.gauss_rules import gauss, interpolation
-
-TERMS = 12  # of the series in 1/z, which serves every z beyond a radius
+from .distant_pairs import TERMS
 
 
 def rounding(order: int) -> float:
@@ -155,13 +154,3 @@ class Responses:
         for value, each in zip(values, (rows * self._modes.penalty) @ self._inverse.T, strict=True):
             value += self._penalties * each
         return values
-
-
-def inverse_powers(rates: Array, beyond: Array, count: int, factor: Array | float = 1.0) -> Array:
-    """factor/z, factor/z², ... as (count, ...) where z is `beyond` the radius; zero elsewhere."""
-    inverse = rates.conj() * (beyond / (rates.real**2 + rates.imag**2 + ~beyond))
-    powers = np.empty((count, *rates.shape), complex)
-    np.multiply(inverse, factor, out=powers[0])
-    for term in range(1, count):
-        np.multiply(powers[term - 1], inverse, out=powers[term])
-    return powers

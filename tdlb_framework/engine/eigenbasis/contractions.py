@@ -11,6 +11,7 @@ from ..numerics.fermi import decay
 from ..numerics.gauss_rules import interpolation
 from ..problem.quantities import Currents, Elements, Expectations, Quantity
 from .equations import ModeEquations, Panel
+from .fourier_panel import FourierPanel
 from .free_part import free_part
 from .long_panel import LongPanel
 
@@ -28,7 +29,7 @@ class Traces:
         self, equations: ModeEquations, weights: Sequence[Array], direct: Array, gain: float
     ) -> None:
         self._gain = gain
-        self._equations, self._weights, self._direct = equations, weights, direct
+        self._equations, self.weights, self._direct = equations, weights, direct
         self.shape: tuple[int, ...] = (len(weights),)
         pairs = zip_longest(weights[::2], weights[1::2], fillvalue=np.zeros(1))
         self._paired: list[Array] = [0.5 * first + 0.5j * second for first, second in pairs]
@@ -37,12 +38,12 @@ class Traces:
     @cached_property
     def sensitivity(self) -> Array:
         """The error in p that matches a unit error in Y_jk."""
-        return np.max([np.abs(each) for each in self._weights], axis=0) / (self._gain or 1.0)
+        return np.max([np.abs(each) for each in self.weights], axis=0) / (self._gain or 1.0)
 
-    def within(self, panel: Panel | LongPanel, offsets: Array) -> Array:
+    def within(self, panel: Panel | LongPanel | FourierPanel, offsets: Array) -> Array:
         """The values at `offsets` from the start of a panel."""
-        if isinstance(panel, LongPanel):
-            driven = panel.traces(self._weights, self._direct, offsets)
+        if not isinstance(panel, Panel):
+            driven = panel.traces(self._direct, offsets)
             return driven + free_part(self._equations, self, panel.free, offsets)
         assert panel.density is not None
         rule, table = self._equations.rule, panel.table
@@ -50,7 +51,7 @@ class Traces:
             kernels, share = self._kernels, table.length / self._equations.longest
             if share != 1:
                 kernels = real_times(rule.lag_interpolation(share * rule.lags), kernels)
-            table.kernels = kernels.reshape(len(rule.lags) * len(self._weights), -1).view(float)
+            table.kernels = kernels.reshape(len(rule.lags) * len(self.weights), -1).view(float)
         # What enters within the panel is a convolution of p with the kernels.
         overlaps = table.kernels @ panel.amplitudes.reshape(rule.order, -1).view(float).T
         overlaps = overlaps.reshape(len(rule.lags), -1, rule.order).swapaxes(0, 1)
@@ -66,7 +67,7 @@ class Traces:
             else:
                 halves = real_times(carry, self._halves(panel.density, propagated, None))
                 values += self._close(halves, table.at_nodes)
-        result = np.empty((len(offsets), len(self._weights)))
+        result = np.empty((len(offsets), len(self.weights)))
         for part in blocks(len(offsets), rule.order):
             result[part] = interpolation(rule.order, offsets[part] / table.length) @ values
         if not together:
@@ -99,14 +100,14 @@ class Traces:
     def _close(self, halves: Array, propagated: Array) -> Array:
         """The sums over k."""
         pairs = np.ascontiguousarray(np.vecdot(propagated, halves).T)
-        return pairs.view(float)[:, : len(self._weights)]
+        return pairs.view(float)[:, : len(self.weights)]
 
     def mixed(self, left: Array, right: Array, channel: int, alive: Array) -> Array:
         """The values for Y_jk = M_jk Σ_l left[t, l, j] right[t, l, k], with j in `alive`."""
         coupling = self._equations.channels[channel].coupling
-        coupling = np.broadcast_to(coupling, self._weights[0].shape)[alive]
+        coupling = np.broadcast_to(coupling, self.weights[0].shape)[alive]
         flat, other = left.reshape(-1, len(alive)), right.conj().reshape(len(left), -1).view(float)
-        totals = ((flat @ (weight[alive] * coupling)) for weight in self._weights)
+        totals = ((flat @ (weight[alive] * coupling)) for weight in self.weights)
         return np.stack(
             [
                 np.einsum("tk,tk->t", each.reshape(len(left), -1).view(float), other)
@@ -124,7 +125,7 @@ class Traces:
         )
         kernels = [
             1j * propagated * (propagated.conj() @ (weight * channel.coupling).T)
-            for weight in self._weights
+            for weight in self.weights
             for channel in equations.channels
         ]
         return np.hstack(kernels).conj()
@@ -137,6 +138,7 @@ class Entries:
     """
 
     dtype: type = complex
+    weights: Sequence[Array] = ()
 
     def __init__(
         self, equations: ModeEquations, reduce: Callable[[Array], Array], shape: tuple[int, ...]
@@ -150,8 +152,9 @@ class Entries:
         norms = np.linalg.norm(self._equations.basis.modes.right[:, : self._equations.size], axis=0)
         return np.outer(norms, norms)
 
-    def within(self, panel: Panel | LongPanel, offsets: Array) -> Array:
+    def within(self, panel: Panel | LongPanel | FourierPanel, offsets: Array) -> Array:
         """The values at `offsets` from the start of a panel."""
+        assert not isinstance(panel, FourierPanel)
         if isinstance(panel, LongPanel):
             result = np.empty((len(offsets), *self.shape), complex)
             for part in blocks(len(offsets), self._equations.size**2 + 256, 2**21):

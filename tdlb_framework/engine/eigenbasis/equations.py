@@ -24,7 +24,10 @@ from ..problem.problem import Basis, Problem
 from ..signals.signal import Signal
 from ..signals.step_control import StepControl
 from . import long_memory
+from .fourier_panel import FourierPanel
+from .fourier_series import fourier_series
 from .long_panel import LongPanel
+from .recent_memory import RecentMemory
 
 # Numbers of modes above which the N² products outweigh the Python calls, and the tables.
 _LARGE, _HUGE = 60, 600
@@ -206,25 +209,33 @@ class ModeEquations:
         )
 
     def run(
-        self, state: State, steps: StepControl, stop: float, smooth: bool = False
-    ) -> Iterator[Panel | LongPanel]:
+        self,
+        state: State,
+        steps: StepControl,
+        stop: float,
+        smooth: bool = False,
+        weights: Sequence[Array] = (),
+    ) -> Iterator[Panel | LongPanel | FourierPanel]:
         """Advance `state` to `stop`, yielding each panel before it is crossed.
 
         Y is updated in place; s is replaced by a new array. `smooth` says that the start is
-        likely to be far from any jump.
+        likely to be far from any jump. If only traces will be read, their `weights` allow a
+        Fourier panel.
         """
         while steps.time < stop:
             steps.propose(stop, smooth)
             attempt, smooth = None, False
             while attempt is None:
-                attempt = self._long(state, steps) if steps.long else self._short(state, steps)
+                attempt = (
+                    self._long(state, steps, weights) if steps.long else self._short(state, steps)
+                )
             panel, error = attempt
             yield panel
-            if isinstance(panel, LongPanel):
-                state.memory = np.stack([each.memory for each in panel.channels], axis=1)
-                panel.cross()
-            else:
+            if isinstance(panel, Panel):
                 self._cross(state, panel)
+            else:
+                state.memory = panel.memory
+                panel.cross()
             steps.accept(error)
 
     def _short(self, state: State, steps: StepControl) -> tuple[Panel, float] | None:
@@ -249,15 +260,23 @@ class ModeEquations:
             return None
         return Panel(steps.time, table.length, table, phases, amplitudes, state.density), error
 
-    def _long(self, state: State, steps: StepControl) -> tuple[LongPanel, float] | None:
+    def _long(
+        self, state: State, steps: StepControl, weights: Sequence[Array]
+    ) -> tuple[LongPanel | FourierPanel, float] | None:
         """Likewise for a long panel."""
         phases, error = steps.phases()
         biases, mismatch = steps.values(phases)
         if not steps.judge(error := max(error, mismatch)):
             return None
         slowest = self.poles.rates.real.min() + 1j * self.energies
-        ringing = long_memory.ringing_error(self.rule, slowest, steps.length, phases, biases)
-        if not steps.judge(error := max(error, ringing), response=True):
+        crossing = long_memory.crossing_error(self.rule, slowest, phases, biases)
+        if (
+            weights
+            and crossing > steps.accuracy
+            and (wide := self._fourier(state, steps, biases, weights))
+        ):
+            return wide, error
+        if not steps.judge(error := max(error, crossing), response=True):
             return None
         phases, error, channels = phases @ self.membership, max(0.0, error - steps.noise), []
         # The rounding of a large ψ excuses no error in p, which holds only its recent part.
@@ -274,9 +293,34 @@ class ModeEquations:
         couplings = [channel.coupling for channel in self.channels]
         panel = LongPanel(
             self.rule, self.energies, couplings, steps.time, steps.length, phases, channels,
-            state.density, self.accuracy,
+            state.density, weights, self.accuracy,
         )  # fmt: skip
         return panel, error + steps.noise
+
+    def _fourier(
+        self, state: State, steps: StepControl, biases: Array, weights: Sequence[Array]
+    ) -> FourierPanel | None:
+        """The panel on offer or the first part of it, if a Fourier series crosses it best."""
+        recent, slowest = self._recent, self.poles.rates.real.min() + 1j * self.energies
+        rounding = 10 * EPS * (1 + np.abs(biases).max() * recent.duration)
+        if state.density is None or rounding > self.accuracy:
+            return None
+        count, slope = long_memory.crossings(self.rule, slowest, steps.length, biases)
+        sweep = min(slope * recent.duration, float(np.ptp(biases, axis=0).max()))
+        budget = count * len(self.channels) * (2e7 + 800 * self.size**2)
+        initial = -mix(self.poles.weights[None], state.memory)[0]
+        series = fourier_series(recent, self.signals, steps, sweep, budget, initial)
+        if series is None:
+            return None
+        return FourierPanel(
+            self.energies, [each.coupling for each in self.channels[: self.forced]], steps.time,
+            steps.length, steps.phases()[0] @ self.membership, series, state.density,
+            weights, self.accuracy,
+        )  # fmt: skip
+
+    @cached_property
+    def _recent(self) -> RecentMemory:
+        return RecentMemory(self.problem.fermi, self.poles, self.energies, self.accuracy)
 
     def _amplitudes(self, memory: Array, table: Table, phases: Array, bias_factors: Array) -> Array:
         """p at the nodes. With v = u* − 1, measured from the panel's start,

@@ -1,6 +1,7 @@
 """Reads e^{−iε_j t} Y_jk e^{iε_k* t} at many times, without the modes that no longer matter."""
 
 import math
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
@@ -9,9 +10,11 @@ from ..numerics import gauss_rules
 from ..numerics.arrays import Array, blocks, dagger, mix
 from ..numerics.fermi import decay
 from .equations import ModeEquations
+from .exponentials import ORDER, exponentials, summed
 
 # Below this many products, choosing among the modes costs more than it saves.
 _WORTH_CHOOSING = 2**19
+_EXPONENTIAL = 40  # the cost of one, in complex multiplications
 
 
 class Reader(Protocol):
@@ -22,6 +25,10 @@ class Reader(Protocol):
 
     @property
     def sensitivity(self) -> Array: ...
+
+    @property
+    def weights(self) -> Sequence[Array]:
+        """The A of each number Re Σ A_jk Y_jk, if the result is a few of those."""
 
     def free(self, density: Array, propagated: Array, alive: Array | None = None) -> Array: ...
 
@@ -45,9 +52,9 @@ def free_part(
     # After a smooth signal only close pairs are left, and their beats are slow.
     centres = equations.energies.real[modes]
     least = 1 / max(times.max(), 1 / equations.bandwidth)
-    octaves = np.frexp(np.subtract.outer(centres, centres) / least)[1].clip(0)
-    beyond = np.cumsum(np.bincount(octaves.ravel(), shares.ravel())[::-1])
-    fastest = least * 2.0 ** np.count_nonzero(beyond[:-1] > negligible)
+    rungs = (4 * np.log2(1 + np.abs(np.subtract.outer(centres, centres) / least))).astype(int)
+    beyond = np.cumsum(np.bincount(rungs.ravel(), shares.ravel())[::-1])
+    fastest = least * (2 ** ((1 + np.count_nonzero(beyond[:-1] > negligible)) / 4) - 1)
     # Each epoch lasts until a good share of its modes can go.
     epochs: list[tuple[float, Array]] = []
     for age, score in zip(ages, scores, strict=True):
@@ -82,14 +89,26 @@ def _interpolated(
     def evaluate(points: Array) -> Array:
         values: Array = np.empty((len(points), *contraction.shape), contraction.dtype)
         for part in blocks(len(points), len(modes)):
-            propagated = decay(1j * points[part, None] * energies)
+            propagated = exponentials(points[part], 1j * energies)
             values[part] = contraction.free(density, propagated, subset)
         return values
 
     if len(times) <= order:
         return evaluate(times)
     rate = math.hypot(min(np.ptp(energies.real), fastest), 2 * energies.imag.min())
-    length = gauss_rules.reach(order, equations.accuracy) / max(rate, 1e-9 * equations.bandwidth)
+    rate = max(rate, 1e-9 * equations.bandwidth)
+    if weights := contraction.weights:
+        # Where few pairs beat, their own sum is cheaper than products over all the modes.
+        gaps = np.subtract.outer(energies.real, energies.real)
+        j, k = np.nonzero(np.triu(np.abs(gaps) <= fastest))
+        length = gauss_rules.reach(ORDER, equations.accuracy) / rate
+        spanned = min(len(times), 1 + np.ptp(times) / length)
+        cost = len(j) * (_EXPONENTIAL * (ORDER + spanned) + spanned * ORDER * len(weights) / 2)
+        if cost < min(len(times), ORDER * spanned) * len(modes) * (len(modes) + _EXPONENTIAL):
+            whole = np.where(j == k, density[j, k], density[j, k] + density[k, j].conj())
+            shares = np.array([weight[modes[j], modes[k]] * whole for weight in weights])
+            return summed(times, 1j * (energies[j] - energies[k].conj()), shares, length)
+    length = gauss_rules.reach(order, equations.accuracy) / rate
     cells, index, counts = np.unique(times // length, return_inverse=True, return_counts=True)
     lonely = counts[index] <= order
     result: Array = np.empty((len(times), *contraction.shape), contraction.dtype)

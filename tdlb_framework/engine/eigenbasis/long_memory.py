@@ -17,12 +17,13 @@ import numpy as np
 from ..numerics.arrays import Array, blocks, mix, real_times
 from ..numerics.fermi import Poles, decay
 from ..numerics.gauss_rules import Rule
-from .collocation import TERMS, Collocation, inverse_powers, nodal_derivative, rounding
+from .collocation import Collocation, nodal_derivative, rounding
+from .distant_pairs import TERMS, inverse_powers
+from .exponentials import exponentials
 
 # Below this |z| the series in 1/z would cancel against its free part.
 LEAST_RADIUS = 8.0
-# A barely resolved free part trades rounding with π. It shows in their last terms, but cancels.
-_TAIL_NOISE = 4e-11
+_TAIL_NOISE = 4e-11  # the relative rounding of the last terms, which magnify that of a solution
 _RESOLVED = 0.01  # the share of the accuracy within which a free part counts as a polynomial
 
 
@@ -39,15 +40,22 @@ class Amplitudes:
     error: float  # in p, beyond rounding
 
 
-def ringing_error(rule: Rule, rates: Array, length: float, phases: Array, biases: Array) -> float:
+def crossing_error(rule: Rule, rates: Array, phases: Array, biases: Array) -> float:
     """A cheap lower estimate of the error, from ψ and V of each signal and the slowest λ_j.
 
-    A bias that crosses a mode faster than that decays leaves it ringing, and then the panel
-    must resolve the chirp.
+    As a bias crosses a mode, p follows 1/(λ − iV). If it crosses faster than that decays, the mode
+    is left ringing instead, and the panel must resolve the chirp.
     """
+    static = rates.real / np.pi * np.reciprocal(rates - 1j * biases[:, :, None])
+    return min(0.3 * rule.roughness(static), 0.01 * rule.roughness(rule.chirps(phases)))
+
+
+def crossings(rule: Rule, rates: Array, length: float, biases: Array) -> tuple[float, float]:
+    """Roughly how many panels that takes over this length; and the largest |dV/dt|."""
     slopes = np.abs(nodal_derivative(rule.order) @ biases) / length
-    gaps = (rates.real**2 + (rates.imag - biases[:, :, None]) ** 2).min(axis=2)
-    return 0.01 * rule.roughness(rule.chirps(phases)[:, (slopes > gaps).any(axis=0)])
+    gaps = np.sqrt((rates.real**2 + (rates.imag - biases[:, :, None]) ** 2).min(axis=2))
+    density = np.minimum(8 * slopes / gaps, 5 * np.sqrt(slopes)).max(axis=1) / rule.order
+    return length * float(rule.weights @ density), float(slopes.max())
 
 
 def amplitudes(
@@ -100,15 +108,21 @@ def amplitudes(
     end[:lasting] += free[:lasting] * decay(length * poles.rates[:lasting, None]) * decay(carriers)
     envelopes[1:] *= chirp[:, None]
     sizes = np.abs(envelopes).max(axis=0)
-    largest = max(float(np.abs(smooth).max()), float(sizes.max()))
-    roughness = rule.roughness(smooth)
-    if (strong := sizes > accuracy).any():
+    errors = np.array([np.full(len(sizes), error), rule.tails(smooth)])  # at the start, and within
+    if len(strong := np.flatnonzero(sizes > accuracy)):
         first, rest = envelopes[0, strong], envelopes[1:, strong]
-        roughness = max(roughness, rule.roughness(rest))
-        error = max(error, np.abs(rule.at_start @ rest - first).max())
+        apart = np.maximum(errors[:, strong], [abs(rule.at_start @ rest - first), rule.tails(rest)])
+        # A barely resolved free part trades rounding with π, and then their sum is the smoother.
+        whole = smooth[:, strong] + rest * exponentials(rule.nodes, carriers[strong])
+        mismatch = rule.at_start @ whole + poles.weights @ memory[:, strong]
+        together = np.maximum(errors[0, strong], [abs(mismatch), rule.tails(whole)])
+        joined = together.max(axis=0) < apart.max(axis=0)
+        errors[:, strong] = np.where(joined, together, apart)
+        smooth[:, strong[joined]], sizes[strong[joined]] = whole[:, joined], 0
+    largest = max(float(np.abs(smooth).max()), float(sizes.max()))
     noises = np.array([4 * rounding(rule.order), _TAIL_NOISE]) * largest
     # Rounding is excused only where it matters, so that a small error still tells of the length.
-    error = max(0.0, *(np.array([error, roughness]) - noises * (noises > 0.03 * accuracy)))
+    error = max(0.0, *(errors.max(axis=1) - noises * (noises > 0.03 * accuracy)))
     # Where all has nearly died away, the little that is left is the result.
     ringing = np.flatnonzero(sizes > np.clip(1e-3 * largest, 1e-6 * accuracy, accuracy))
     return Amplitudes(
@@ -146,18 +160,18 @@ def _split(
     sizes = np.maximum(np.abs(terms).max(axis=1), np.abs(at_ends).max(axis=1))
     radii = (30 * sizes[1:] / accuracy) ** (1 / np.arange(2, TERMS + 2))  # for 1, 2, ... terms
     distances = np.abs(exponents)
-    beyond = distances > max(LEAST_RADIUS, radii[-1])
+    close = distances <= max(LEAST_RADIUS, radii[-1])
     ends = np.empty((2, *inverse.shape), complex)
     sums = np.zeros((TERMS, inverse.shape[1]), complex)
     for part in blocks(len(inverse), inverse.shape[1], 2**12):
         count = 1 + int(np.append(distances[part].min() > radii[:-1], True).argmax())
-        powers = inverse_powers(exponents[part], beyond[part], count, inverse[part])
+        powers = inverse_powers(exponents[part], close[part], count, inverse[part])
         ends[:, part] = mix(at_ends[:count].T, powers)
         sums[:count] += real_times(weights[part], powers)
     smooth = -terms[:-1].T @ sums
     free, missed = memory - ends[0], np.zeros(inverse.shape[1])
 
-    modes, poles = np.nonzero(~beyond.T)
+    modes, poles = np.nonzero(close.T)
     collocation = Collocation(rule.order, shift) if len(modes) else None
     for part in blocks(len(modes), rule.order, 2**15):
         assert collocation is not None

@@ -9,31 +9,34 @@ So Y is known at any time, however fast it oscillates. For most pairs σ is a sh
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property, reduce
 
 import numpy as np
 
-from ..numerics.arrays import EPS, Array, blocks, mix, real_times
+from ..numerics.arrays import EPS, Array, blocks, mix
 from ..numerics.fermi import decay
 from ..numerics.gauss_rules import Rule, gauss, interpolation, reach
-from .collocation import TERMS, Responses, inverse_powers, series_terms, unshifted
+from .collocation import Responses, series_terms, unshifted
+from .distant_pairs import TERMS, distant_pairs
+from .exponentials import exponentials
 from .long_memory import LEAST_RADIUS, Amplitudes
 
-_BAND = 2**12  # pairs in a band of rows, whose series stays in the cache
 _WAVE_NODES = 128  # about one for each radian; with more, the interpolation itself gets dear
+_COUNTS = np.array([3, 6, TERMS])  # the numbers of terms among which a row chooses
+_RADII = LEAST_RADIUS * 2 ** np.arange(0, 24, 0.25)  # and the |z| from which they may serve
+_ENDS = np.array([0.0, 1.0])
+_CLOSE_COST = 100  # of a pair by collocation, in terms of the series
 
 
-@dataclass(frozen=True)
-class _Band:
-    """σ on some rows of Y."""
+@cache
+def _left_over(order: int) -> Array:
+    """The series' relative error in each Legendre polynomial, as (counts, radii, order).
 
-    rows: slice
-    couplings: Array  # M of the forced channels, (rows, channels, modes)
-    powers: Array  # 1/z^{m+1} of the distant pairs, (rows, terms, modes)
-    close: tuple[Array, Array]  # the other pairs, with rows counted within the band
-    solutions: Array  # their σ in the modes of the collocation, (pairs, nodes)
+    At 1 it is better to leave that polynomial out.
+    """
+    sizes = np.abs(series_terms(order)[_COUNTS]).sum(axis=1)
+    return np.minimum(1.0, sizes[:, None] / _RADII[:, None] ** _COUNTS[:, None, None])
 
 
 def _resampled(read: Callable[[Array], Array], points: Array, degree: int, phase: float) -> Array:
@@ -56,6 +59,8 @@ def _resampled(read: Callable[[Array], Array], points: Array, degree: int, phase
 class LongPanel:
     """An accepted long panel. `couplings` holds each channel's M, and `density` Y at the start.
 
+    `weights` holds the A of the traces that can be read.
+
     Attributes
     ----------
     phases : ψ − ψ(start) at the nodes and the end, (nodes + 1, channels)
@@ -72,37 +77,29 @@ class LongPanel:
         phases: Array,
         channels: Sequence[Amplitudes],
         density: Array | None,
+        weights: Sequence[Array],
         accuracy: float,
     ) -> None:
         self.start, self.length, self.phases, self.channels = start, length, phases, channels
-        self._rule, self._energies, self._accuracy = rule, energies, accuracy
+        self._rule, self._energies, self._weights, self._accuracy = (
+            rule,
+            energies,
+            weights,
+            accuracy,
+        )
         self._couplings = [np.broadcast_to(each, (len(energies),) * 2) for each in couplings]
         self._forced = [c for c, each in enumerate(channels) if each.smooth.any()]
-        self._density = density
+        self._density, self.memory = density, np.stack([c.memory for c in channels], axis=1)
         size = max(np.abs(np.append(c.smooth, c.envelopes)).max() for c in channels)
         self._resolved = 0.01 * accuracy / max(float(size), 1e3 * accuracy)
         self._ends: Array | None = None  # σ at the start and the end, once a pass has found it
 
-    def traces(self, weights: Sequence[Array], direct: Array, offsets: Array) -> Array:
+    def traces(self, direct: Array, offsets: Array) -> Array:
         """Re Σ A_jk Y_jk + Im Σ d_cj p_cj as (offsets, numbers), less the part of Y⁰."""
-        order, modes = self._rule.order, unshifted(self._rule.order)
-        smooth = np.zeros((order, len(weights)))
+        order, weights = self._rule.order, self._weights
+        self._ends, smooth = self._driven(_ENDS, weights)
         for c in self._forced:
             smooth += (self.channels[c].smooth @ direct[:, c].T).imag
-        close = np.zeros((len(weights), order), complex)
-        distant = np.zeros((len(self._energies), TERMS, len(self._forced), len(weights)), complex)
-        for band in self._bands():
-            local = np.stack([weight[band.rows] for weight in weights], axis=1)
-            close += local[band.close[0], :, band.close[1]].T @ band.solutions
-            products = (band.couplings[:, :, None] * local[:, None]).reshape(
-                len(local), -1, local.shape[2]
-            )
-            sums = band.powers @ products.swapaxes(1, 2)
-            distant[band.rows] = sums.reshape(-1, *distant.shape[1:])
-        if self._forced:
-            sums = self._series[0] @ distant.transpose(2, 0, 1, 3).reshape(-1, TERMS * len(weights))
-            series = series_terms(order)[:-1] @ sums.real.reshape(order, TERMS, -1).swapaxes(0, 1)
-            smooth += self._rule.synthesis @ series.sum(axis=0) + (modes.to_nodes @ close.T).real
 
         ringing = []
         for c, channel, responses in self._ringing:
@@ -118,7 +115,7 @@ class LongPanel:
                 carry = interpolation(order, points[part])
                 result[part] = carry @ smooth
                 for carriers, sums in ringing:
-                    turns = decay(points[part, None] * carriers)
+                    turns = exponentials(points[part], carriers)
                     result[part] += np.einsum("tnj,tj->tn", mix(carry, sums), turns).real
             return result
 
@@ -127,11 +124,8 @@ class LongPanel:
 
     def densities(self, offsets: Array) -> Array:
         """Y as (offsets, modes, modes)."""
-        points, size = offsets / self.length, len(self._energies)
-        total = np.zeros((len(points), size, size), complex)
-        reading = self._reading(points)
-        for band in self._bands():
-            self._fill(total, band, *reading)
+        points = offsets / self.length
+        total = self._driven(points)[0]
         for c, channel, responses in self._ringing:
             turns = decay(points[:, None] * channel.carriers)[:, :, None]
             rows = channel.ringing
@@ -145,9 +139,7 @@ class LongPanel:
         """Y⁰."""
         assert self._density is not None
         if self._ends is None:
-            for _ in self._bands():
-                pass
-        assert self._ends is not None
+            self._ends = self._driven(_ENDS)[0]
         free = self._density - self._ends[0]
         for c, channel, responses in self._ringing:
             free[channel.ringing] += responses.free * self._couplings[c][channel.ringing]
@@ -181,60 +173,57 @@ class LongPanel:
         ]
 
     @cached_property
-    def _series(self) -> tuple[Array, Array]:
-        """The Legendre coefficients of i h π, as (nodes, channels × modes).
+    def _series(self) -> tuple[Array, Array, Array]:
+        """The Legendre coefficients of i h π that the series holds, as (nodes, channels, modes).
 
-        Also for each j, the |z| beyond which the first term left out is negligible.
+        Also for each j, the cheapest number of terms, and the |z| beyond which they suffice.
         """
-        smooth = np.hstack([self.channels[c].smooth for c in self._forced])
-        series = real_times(self._rule.analysis, smooth)
-        # Derivatives magnify the last coefficients most, and those may well be noise.
-        tails = np.cumsum(np.abs(series[::-1]), axis=0)[::-1]
-        series[tails < min(0.1 * self._accuracy, 1e-3 * tails[0].max())] = 0
-        left_over = np.abs(real_times(series_terms(len(series))[-1], series))
-        left_over = left_over.reshape(-1, len(self._energies)).sum(axis=0)
-        radii = np.maximum(LEAST_RADIUS, (10 * left_over / self._accuracy) ** (1 / TERMS))
-        return 1j * self.length * series, radii
+        smooth = np.stack([self.channels[c].smooth for c in self._forced], axis=1)
+        series = mix(self._rule.analysis, smooth)
+        sizes, left_over = np.abs(series).sum(axis=1), _left_over(len(series))
+        # An error in π reaches Y through h M/z, in each of the panels that Y remembers.
+        norms = sum(np.linalg.norm(self._couplings[c], axis=1) for c in self._forced)
+        gains = np.minimum(1.0, np.maximum(1.0, self.length * norms) / _RADII[:, None])
+        allowed = min(0.1 * self._accuracy, 1e-3 * sizes.sum(axis=0).max())
+        rungs = np.count_nonzero(left_over @ sizes > allowed / gains, axis=1)
+        radii = np.append(_RADII, np.inf)[rungs]
+        close = radii / (self.length * np.ptp(self._energies.real) + LEAST_RADIUS)
+        best = (_COUNTS[:, None] + _CLOSE_COST * np.minimum(close, 1e9)).argmin(axis=0)
+        chosen = best, np.arange(len(best))
+        held = left_over[best, rungs[chosen].clip(max=len(_RADII) - 1)] < 1
+        series *= 1j * self.length * held.T[:, None]
+        return series, _COUNTS[best], radii[chosen]
 
-    def _bands(self) -> Iterator[_Band]:
-        """σ, a few rows at a time so that they stay in the cache. The first pass notes its ends."""
-        size, modes = len(self._energies), unshifted(self._rule.order)
-        ends = np.zeros((2, size, size), complex) if self._ends is None else None
-        if self._forced:
-            radii, reading = self._series[1], self._reading(np.array([0.0, 1.0]))
-            smooth = np.stack([self.channels[c].smooth.T for c in self._forced], axis=1)
-            sources = np.tensordot(smooth, 1j * self.length * modes.from_nodes.T, 1)
-        for rows in blocks(size if self._forced else 0, size, _BAND):
-            rates = 1j * self.length * (self._energies[rows, None] - self._energies.conj())
-            beyond = np.abs(rates) > radii[rows, None]
-            j, k = np.nonzero(~beyond)
-            couplings = np.stack([self._couplings[c][rows] for c in self._forced], axis=1)
-            forcing = (couplings[j, None, :, k] @ sources[rows][j])[:, 0]
-            solutions, _ = modes.solve(rates[j, k], forcing, 0.0, self._resolved)
-            powers = inverse_powers(rates, beyond, TERMS).swapaxes(0, 1)
-            band = _Band(rows, couplings, powers, (j, k), solutions)
-            if ends is not None:
-                self._fill(ends, band, *reading)
-            yield band
-        self._ends = self._ends if ends is None else ends
-
-    def _reading(self, points: Array) -> tuple[Array, Array]:
-        """The series' terms as (modes, channels × points, terms); and the modes at the points."""
-        order = self._rule.order
-        carry = interpolation(order, points)
-        modes = carry @ unshifted(order).to_nodes
+    def _driven(self, points: Array, weights: Sequence[Array] = ()) -> tuple[Array, Array]:
+        """σ as (points, modes, modes), and Re Σ A_jk σ_jk as (nodes, numbers)."""
+        rule, energies, size = self._rule, self._energies, len(self._energies)
         if not self._forced:
-            return np.empty(0), modes
-        rows = (carry @ self._rule.synthesis) @ series_terms(order)[:-1]
-        terms = self._series[0].T @ rows.transpose(2, 1, 0).reshape(order, -1)
-        terms = terms.reshape(len(self._forced), len(self._energies), -1).swapaxes(0, 1)
-        return terms.reshape(len(self._energies), -1, TERMS), modes
+            return np.zeros((len(points), size, size), complex), np.zeros(
+                (rule.order, len(weights))
+            )
+        series, counts, radii = self._series
+        couplings = [self._couplings[c] for c in self._forced]
+        carry, derivatives = interpolation(rule.order, points), series_terms(rule.order)[:-1]
+        terms = mix((carry @ rule.synthesis @ derivatives).reshape(-1, rule.order), series)
+        terms = terms.reshape(TERMS, len(points), -1, size).transpose(3, 1, 0, 2)
+        total, sums, close = distant_pairs(
+            energies, 1j * self.length, couplings, terms, counts, radii, weights
+        )
+        sums = sums.transpose(1, 2, 0, 3).reshape(TERMS, series[0].size, -1)
+        sums = series.reshape(rule.order, -1) @ sums
+        traces = rule.synthesis @ (derivatives @ sums.real).sum(axis=0)
 
-    def _fill(self, total: Array, band: _Band, terms: Array, modes: Array) -> None:
-        """Add σ on the band's rows to `total` (points, modes, modes)."""
-        rows = total[:, band.rows]
-        series = terms[band.rows] @ band.powers
-        series = series.reshape(len(series), len(self._forced), len(total), -1)
-        series *= band.couplings[:, :, None]
-        rows += series.sum(axis=1).swapaxes(0, 1)
-        rows[:, *band.close] += modes @ band.solutions.T
+        modes, pairs = unshifted(rule.order), np.nonzero(close)
+        scaled, reading = 1j * self.length * modes.from_nodes.T, carry @ modes.to_nodes
+        sources = [self.channels[c].smooth.T @ scaled for c in self._forced]
+        for part in blocks(len(pairs[0]), rule.order, 2**14):
+            j, k = pairs[0][part], pairs[1][part]
+            forcing = reduce(
+                np.add, (f[j] * m[j, k, None] for f, m in zip(sources, couplings, strict=True))
+            )
+            rates = 1j * self.length * (energies[j] - energies[k].conj())
+            solutions, _ = modes.solve(rates, forcing, 0.0, self._resolved)
+            total[:, j, k] = reading @ solutions.T
+            if weights:
+                traces += (modes.to_nodes @ ([each[j, k] for each in weights] @ solutions).T).real
+        return total, traces

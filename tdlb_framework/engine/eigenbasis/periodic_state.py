@@ -8,9 +8,8 @@ import numpy as np
 
 from ..numerics.arrays import Array
 from .contractions import Contraction
-from .equations import ModeEquations, State
+from .equations import ModeEquations, Panel, State
 from .free_part import free_part
-from .long_panel import LongPanel
 
 
 def memory_exponent(equations: ModeEquations, bias_phase: Array, period: float) -> Array:
@@ -49,9 +48,9 @@ class PeriodicState:
         order = np.argsort(phases)
         ordered, done, end = phases[order], 0, start + period
         steps = equations.step_control(start, end)
-        for panel in equations.run(State(memory, density), steps, end, smooth):
+        for panel in equations.run(State(memory, density), steps, end, smooth, contraction.weights):
             offset = panel.start - start
-            if not offset and isinstance(panel, LongPanel):
+            if not offset and not isinstance(panel, Panel):
                 # Any Y will do for a start, and this one sets nothing ringing.
                 initial = -panel.free
                 panel.free[:] = 0

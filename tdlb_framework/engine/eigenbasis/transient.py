@@ -154,7 +154,7 @@ class _Run:
         """Advance to `stop`, filling in the times on the way. Returns each channel's phase gain."""
         bias_phase = np.zeros(len(self._equations.channels))
         done = int(times.searchsorted(steps.time))
-        for panel in self._equations.run(state, steps, stop):
+        for panel in self._equations.run(state, steps, stop, weights=self._contraction.weights):
             bias_phase += panel.phases[-1]
             reached = int(times.searchsorted(steps.end, "right"))
             if reached > done:

@@ -148,6 +148,10 @@ class Rule:
         flat = np.ascontiguousarray(values).reshape(self.order, -1)
         return float(np.abs(self.analysis[-4:] @ flat.view(float)).sum(axis=0).max(initial=0))
 
+    def tails(self, values: Array) -> Array:
+        """The same for each column of `values`."""
+        return np.abs(real_times(self.analysis[-4:], values)).sum(axis=-2)
+
     @cached_property
     def _fine(self) -> tuple[Array, Array]:
         points, weights = _graded(self.order, self.depth + 1)

@@ -78,7 +78,7 @@ class StepControl:
         if math.isinf(long_from):
             require_steps(stop - start, longest)
         self.time, self.length, self._start = start, 0.0, start
-        self._signals, self._stop, self._rule, self._tallest = signals, stop, rule, tallest
+        self._signals, self.stop, self._rule, self._tallest = signals, stop, rule, tallest
         self._longest = self._ceiling = longest
         self._wanted = self.accuracy = accuracy
         self.noise = self._earlier_noise = 0.0
@@ -96,13 +96,19 @@ class StepControl:
         self._ends_on_break = self.long = False
         self._long_from, self._long_ceiling, self._limit = long_from, math.inf, stop
         self._pause, self._resume = 1, 0  # in panels: the wait after a failure, and its end
+        self._fresh = math.inf  # when to forget what the earlier panels have taught
         self._least = longest  # the length that the spectrum, or a tall signal, allows a panel
         self._count = self._easy = 0  # panels so far; and the last long ones with room to spare
         self._widest = longest if graded else math.inf  # the longest panel of this window
 
     def propose(self, limit: float, smooth: bool = False) -> None:
         """Offer a panel from `time` to `limit` at the latest; `smooth` if no break may be near."""
-        cramped = self.long and self._window_end < min(self._stop, self.time + 8 * self.length)
+        if self.time >= self._fresh:
+            smooth, self._fresh, self._resume = True, math.inf, 0
+        if smooth:
+            self._long_ceiling = self._widest = math.inf
+        ahead = math.inf if smooth else 8 * self.length
+        cramped = (self.long or smooth) and self._window_end < min(self.stop, self.time + ahead)
         if self.time >= self._window_end or (cramped and self._next_window() > 2 * self._window):
             self._load()
         self._failures = 0
@@ -110,6 +116,14 @@ class StepControl:
         self._offer_either(
             length if self._count >= self._resume else 0.0, min(limit, self._window_end)
         )
+
+    def shorten(self, length: float) -> None:
+        """Offer only this much of the panel."""
+        self._place(length, self.end)
+
+    def start_over(self, time: float) -> None:
+        """From this time on, offer once more the longest panel that the signals allow."""
+        self._fresh = time
 
     def phases(self) -> tuple[Array, float]:
         """ψ at the nodes and at the end, as (nodes + 1, signals), and the error between nodes.
@@ -188,9 +202,9 @@ class StepControl:
         if self.length * _RUNG > self._ceiling and (excess < threshold or self._accepted % 8 == 0):
             self._ceiling = min(self._longest, self._ceiling * (2 if self._accepted > 2 else _RUNG))
         self.time = self.end
-        if self._count % _WINDOW == 0 and self._stop - self._start > MAX_STEPS * self._least:
-            require_steps(self._stop - self._start, (self.time - self._start) / self._count)
-        progress.report((self.time - self._start) / (self._stop - self._start))
+        if self._count % _WINDOW == 0 and self.stop - self._start > MAX_STEPS * self._least:
+            require_steps(self.stop - self._start, (self.time - self._start) / self._count)
+        progress.report((self.time - self._start) / (self.stop - self._start))
         if self._ends_on_break:
             self._last_break = self.time
             self._ceiling = min(self._longest, 2 * self._ceiling)
@@ -257,7 +271,7 @@ class StepControl:
         self._window, self._widest = self._next_window(), self._longest
         while True:
             end = self.time + self._window
-            end = self._stop if end + self._window / 4 > self._stop else end
+            end = self.stop if end + self._window / 4 > self.stop else end
             try:
                 self._integrals = [
                     PhaseIntegral(
@@ -287,7 +301,7 @@ class StepControl:
             return
         self._least = min(self._least, 1 / signal.peak)
         if signal.period is not None and self.time >= signal.onset:
-            winding *= (self._stop - self.time) / (end - self.time)
+            winding *= (self.stop - self.time) / (end - self.time)
         count = winding / reach(self._rule.order, self._wanted)
         if count > MAX_STEPS:
             raise ValueError(
