@@ -38,6 +38,8 @@ def charging_interaction(
     """
     island = np.zeros(parts(require_junction(junction)).size)
     island[orbitals_of(junction, where)] = 1
+    if not island.any():
+        raise ValueError("where= selects no orbital; name those of the island, or leave it out")
     if (capacitance := real_number(capacitance, "the capacitance", infinite=True)) <= 0:
         raise ValueError(f"the capacitance is {capacitance}; it must be positive")
     return np.outer(island, island) / capacitance

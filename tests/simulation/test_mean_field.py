@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from cases import chain_lead, random_hermitian, random_junction, reference, relative_error, waveform
 from numpy.polynomial import Chebyshev
-from scipy import optimize, sparse
+from scipy import integrate, optimize, sparse, special
 from scripts import run
 
 import tdlb_framework as tdlb
+from tdlb_framework.engine.driven import multistep
 from tdlb_framework.engine.scattering import mean_field
 
 U = np.array([[1.5, 0.7, 0.3], [0.7, 1.2, 0.6], [0.3, 0.6, 2.0]])
@@ -68,6 +69,7 @@ def test_the_potential_as_a_drive_gives_the_same_observables(kind):
 
 def test_a_sparse_device_with_one_interacting_orbital_is_followed_too():
     hamiltonian = -np.eye(44, k=1) - np.eye(44, k=-1)
+    hamiltonian = hamiltonian + 0.4j * (np.eye(44, k=2) - np.eye(44, k=-2))
     junction = tdlb.Junction(
         hamiltonian, {"L": np.diag(np.eye(44)[0]), "R": np.diag(np.eye(44)[3])}
     )
@@ -86,6 +88,84 @@ def test_a_faint_interaction_leaves_the_currents_after_every_jump():
         for u in (1e-9, None)
     ]
     assert relative_error(*currents) < 1e-6
+
+
+@pytest.mark.parametrize("kind", ["wide band", "own fillings"])
+def test_merged_poles_come_back_for_a_jump(kind, monkeypatch):
+    counts, merge = [], multistep._History.merge_poles
+
+    def counted(history, length):
+        merge(history, length)
+        counts.append(len(history.state))
+
+    monkeypatch.setattr(multistep._History, "merge_poles", counted)
+    junction, options = KINDS[kind]
+    bias = {"L": tdlb.waveform(lambda t: np.cos(t) + (t > 6)), "R": 0.3}
+    times = np.append(np.linspace(0, 9, 50), 6 + np.logspace(-8, -1, 15))
+    faint, free = (
+        tdlb.Simulation(junction, bias, **{"beta": 50, **options}, tol=1e-8, interaction=u)
+        for u in (1e-12, None)
+    )
+    assert relative_error(faint.measure("current", times), free.measure("current", times)) < 1e-8
+    assert len(counts) > 2  # one of the two runs merged both before and after the jump
+
+
+def test_a_pulse_after_a_long_rest_is_not_stepped_over():
+    pulse = tdlb.waveform(lambda t: np.sin(np.pi * t) * (t > 40) * (t < 44), jumps=[40, 44])
+    currents = [
+        tdlb.Simulation(WIDE, {"L": pulse}, beta=8, interaction=u).measure("current", [45])
+        for u in (1e-9, None)
+    ]
+    assert relative_error(*currents) < 1e-6
+
+
+def shaken_chain(stop):
+    """A closed chain whose motion is chaotic, and the times up to `stop`."""
+    hamiltonian, shake = -np.eye(4, k=1) - np.eye(4, k=-1), np.diag([3.0, 0, 0, -1.5])
+    drive = [(shake, tdlb.waveform("harmonic", amplitude=1.0, omega=1.3))]
+    junction = tdlb.Junction(hamiltonian, {"L": np.zeros((4, 4))})
+    sim = tdlb.Simulation(junction, {}, beta=10, drive=drive, interaction=4.0, tol=1e-4)
+    return sim, shake, np.linspace(0, stop, 9)
+
+
+def test_errors_that_chaos_magnifies_still_meet_tol():
+    sim, shake, times = shaken_chain(22)
+    levels, states = np.linalg.eigh(sim.junction.hamiltonian)
+    initial = states * special.expit(-10 * levels) @ states.conj().T + 0j
+
+    def slope(t, flat):
+        rho = flat.reshape(4, 4)
+        h = sim.junction.hamiltonian + np.cos(1.3 * t) * shake
+        h = h + np.diag(8 * (rho - initial).diagonal().real)
+        return -1j * (h @ rho - rho @ h).ravel()
+
+    found = integrate.solve_ivp(
+        slope, times[[0, -1]], initial.ravel(), "DOP853", times, rtol=1e-13, atol=1e-14
+    )
+    assert relative_error(sim.measure("density", times), 2 * found.y[::5].real.T) < 1e-4
+
+
+def test_chaos_that_no_accuracy_can_follow_is_warned_of():
+    sim, _, times = shaken_chain(80)
+    with pytest.warns(tdlb.AccuracyWarning, match="cannot be met"):
+        sim.measure("density", times)
+
+
+def test_an_instability_that_rounding_seeds_is_warned_of():
+    dimer = tdlb.Junction([[0, -0.3], [-0.3, 0]], {"L": np.diag([0.3, 0]), "R": np.diag([0, 0.3])})
+    u, bias = [[-1.5, 1.5], [1.5, -1.5]], {"L": 0.2, "R": 0.2}
+    sim, free = (tdlb.Simulation(dimer, bias, beta=10, interaction=each) for each in (u, None))
+    # By symmetry there is no potential.
+    assert relative_error(sim.measure("density", [12]), free.measure("density", [12])) < 1e-6
+    with pytest.warns(tdlb.AccuracyWarning, match="cannot be met"):
+        sim.measure("density", [26])
+
+
+def test_a_long_run_of_a_weakly_damped_device_meets_tol():
+    junction = tdlb.Junction(CHAIN, {"L": np.diag([1e-3, 0, 0])})
+    options, times = {"beta": 20, "quench": np.diag([1.0, 0, -1]), "tol": 1e-4}, [249, 250]
+    faint, free = (tdlb.Simulation(junction, {}, interaction=u, **options) for u in (1e-12, None))
+    assert relative_error(faint.measure("current", times), free.measure("current", times)) < 1e-4
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -225,6 +305,8 @@ def test_helpers_build_u_from_positions_and_from_a_capacitance():
     assert tdlb.charging_interaction(junction, 4, [0, 2])[0] == pytest.approx([0.25, 0, 0.25])
     with pytest.raises(ValueError, match="no positions"):
         tdlb.ohno_interaction(WIDE, 2, 10)
+    with pytest.raises(ValueError, match="no orbital"):
+        tdlb.charging_interaction(junction, 4, [])
     with pytest.raises(ValueError, match="must be positive"):
         tdlb.charging_interaction(junction, 0)
 

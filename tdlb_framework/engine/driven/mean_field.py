@@ -24,7 +24,7 @@ _PAYING_PHASE = 100  # of ‖H_eff‖ t, past which the errors of the steps add 
 _POLES = 3  # their accuracy, against the one wanted, of which they then use about a tenth
 # The rough run, against the other: its steps; its poles, whose errors may cancel by chance; and a
 # potential without symmetry, against ‖H_eff‖, which seeds an instability before rounding does.
-_ROUGH_STEPS, _ROUGH_POLES, _ROUGH_POTENTIAL = 100, 600, 1e3 * EPS
+_ROUGH_STEPS, _ROUGH_POLES, _ROUGH_POTENTIAL = 100, 600, 32 * EPS
 _SEPARATION = 40  # its error is at least this many times the other's, on random junctions
 _NONLINEAR = 0.03  # of the motion: runs that differ by this much may both be lost
 

@@ -54,7 +54,7 @@ class MeanFieldEquations:
         self._used = np.flatnonzero(self.readout.rows.any(axis=0))
         self._rows = self.readout.rows[:, self._used]
         self._size, self._channels = size, channels = site.coupling.shape
-        self._head = -(-size // (2 * channels))  # the rows that M fills
+        self._head = -(-size // (2 * channels or 2))  # the rows that M fills
         self.rates = np.concatenate([np.zeros(self._head), *(each.poles.rates for each in parts)])
         self._weights = np.concatenate([each.poles.weights for each in parts])
         mus = [each.problem.mu - problem.mu for each in parts]
@@ -80,7 +80,7 @@ class MeanFieldEquations:
 
     def at_rest(self) -> Array:
         """The state that has not changed."""
-        return np.zeros((len(self.rates), 2 * self._channels * self._size))
+        return np.zeros((len(self.rates), (2 * self._channels or 2) * self._size))
 
     def initial_value(self) -> Array | float:
         """What the quantity is besides the readings."""
@@ -120,7 +120,7 @@ class MeanFieldEquations:
     def magnitude(self, change: Array) -> float:
         """The largest entry of M, plus that of P/W."""
         packed, memory = self._split(change)
-        summed = np.abs(self._summed(memory).view(float)).max() / self._width
+        summed = np.abs(self._summed(memory).view(float)).max(initial=0) / self._width
         return float(np.maximum(packed.max(), -packed.min()) + summed)
 
     def merged(self, step: float) -> tuple["MeanFieldEquations", Array]:
@@ -149,7 +149,7 @@ class MeanFieldEquations:
         """Views of M (N, N) and of the A_lᵀ (poles, channels, N)."""
         size, memory = self._size, state[self._head :].view(complex)
         packed = state.reshape(-1)[: size**2].reshape(size, size)
-        return packed, memory.reshape(-1, self._channels, size)
+        return packed, memory.reshape(len(memory), -1, size)[:, : self._channels]
 
     def _summed(self, memory: Array) -> Array:
         """Pᵀ."""

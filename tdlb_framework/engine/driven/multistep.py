@@ -25,22 +25,24 @@ _AHEAD = 64  # equal steps for which the signals are evaluated at once
 
 def follow(
     whole: MeanFieldEquations, pieces: Iterable[Piece], times: Array, order: int, local: float
-) -> Array:
+) -> list[Array]:
     """The readings at sorted times after 0, from y = 0, by steps that each err by under `local`.
 
     F is extrapolated from `order` values. They are kept from one piece to the next if the first
     step there succeeds, since the signals then join smoothly.
     """
-    history, done, length = _History(whole, whole.at_rest(), order), 0, np.inf
-    values = np.zeros((len(times), *history.readings[0].shape), history.readings[0].dtype)
+    history, length = _History(whole, whole.at_rest(), order), np.inf
+    values: list[Array] = []
     for piece in pieces:
         offsets = np.minimum(times[times <= piece.end] - piece.start, piece.length)
-        now, steady, ahead, jumped = 0.0, 0, np.empty(0), piece.length < length
+        now, steady, ahead = 0.0, 0, np.empty(0)
+        restart = piece.length < _SMOOTH_STEPS * length  # or the steps could miss its shape
         while now < piece.length:
-            if jumped or length < history.equations.shortest_step:
+            if restart or length < history.equations.shortest_step:
                 history = _History(whole, history.equations.completed(history.state), order)
                 history.start(piece.values(np.array([now]))[0])
-                length, jumped = local**0.5 / whole.bandwidth, False  # a step of second order
+                length = local**0.5 / whole.bandwidth  # the first step is only of second order
+                restart, steady = False, 0
             if (left := piece.length - now) < 2 * length:  # so that the last step is no sliver
                 length, ahead = left if left <= length else left / 2, ahead[:0]
             if not len(ahead):
@@ -50,14 +52,15 @@ def follow(
             room = 0.85 * (local / (error + 1e-300)) ** (1 / (len(history.gaps) + 2))
             if not error <= local:
                 length, ahead, steady = length * (room if room > 0.2 else 0.2), ahead[:0], 0
-                jumped = not now and history.age > 0
+                restart = not now and history.age > 0
                 if length < 4 * EPS * now or not length:
                     raise ArithmeticError("the mean field could not be followed in time; raise tol")
                 continue
             later = piece.length if length == left else now + length
-            end = int(offsets.searchsorted(later, "right"))
-            values[done:end] = history.accept(length, ahead[0], offsets[done:end] - now)
-            now, done, ahead, steady = later, end, ahead[1:], steady + 1
+            end, near = offsets.searchsorted((later, later + (order + 1) * length), "right")
+            within = offsets[len(values) : end] - now
+            values.extend(history.accept(length, ahead[0], within, near > len(values)))
+            now, ahead, steady = later, ahead[1:], steady + 1
             # Equal steps share their weights, so a small gain is not taken.
             if room > 1.1 or (room > 1.02 and steady > _AHEAD):
                 length, ahead, steady = length * min(room, _GROWTH), ahead[:0], 0
@@ -67,7 +70,7 @@ def follow(
 
 
 class _History:
-    """The last values of F in a ring, between two places that take turns to hold y.
+    """The last values of F in a ring, followed by y.
 
     Attributes
     ----------
@@ -76,21 +79,19 @@ class _History:
     readings : the readings in the last few states, the latest first
     """
 
-    _known: tuple[object, Array] | None  # the last weights, and the steps that they are for
+    _known: tuple[object, tuple[Array, Array]] | None  # some steps, and their weights
 
     def __init__(self, equations: MeanFieldEquations, state: Array, order: int) -> None:
         self.gaps: tuple[float, ...] = ()
-        self.age, self.readings = 0.0, [equations.read(state)]
-        self._order, self._newest, self._turn = order, 0, 0
-        self._hold(equations, np.zeros((order + 3, *state.shape)))
+        self.readings: list[Array] = []
+        self.age, self._order, self._newest = 0.0, order, 0
+        ages = (np.arange(order)[:, None] - np.arange(order)) % order
+        self._places = np.insert(ages, order, order, axis=1)  # of the weights, for each newest F
+        self._hold(equations, np.zeros((order + 1, *state.shape)))
         self.state[:] = state
 
-    @property
-    def state(self) -> Array:
-        return self._ring[-self._turn]
-
     def start(self, signals: Array) -> None:
-        self.equations.slopes(signals, self.state, self._ring[1 + self._newest])
+        self.equations.slopes(signals, self.state, self._ring[self._newest])
 
     def merge_poles(self, length: float) -> None:
         """Go on with the rows that suffice for steps of this length."""
@@ -98,64 +99,69 @@ class _History:
         self._hold(equations, self._ring.take(rows, axis=1))
 
     def step(self, length: float, signals: Array) -> float:
-        """Find the state one step on, and return how far it is from the prediction."""
+        """Predict the state one step on, and return the size of its correction."""
         if self._known is None or self._known[0] != (length, self.gaps):
             self._known = (length, self.gaps), self._weights(length, length)
-        predictor, corrector = self._known[1]
-        predicted, slopes = self._scratch, self._ring[1 + (self._newest + 1) % (self._order + 1)]
-        self._sum(predictor, predicted)
-        self.equations.slopes(signals, predicted, slopes)
-        predicted -= self._sum(corrector, self._ring[self._turn - 1])
-        if not np.isfinite(error := self.equations.magnitude(predicted)):
-            slopes[:] = 0  # it has no weight in the next prediction, but is multiplied
-        return error
+        weights, self._last = self._known[1]
+        predicted, extrapolated = self._sums(weights, self._ahead)
+        self.equations.slopes(signals, predicted, self._correction)
+        self._correction -= extrapolated
+        self._correction.view(weights.dtype)[:] *= self._last
+        return self.equations.magnitude(self._correction)
 
-    def accept(self, length: float, signals: Array, offsets: Array) -> Array:
-        """Keep the step just found, and return the readings at these offsets within it."""
-        read = self.equations.read
-        self.readings = [read(self._ring[self._turn - 1]), *self.readings[: self._order]]
-        if not len(offsets):
-            values = self.readings[0]
-        elif self.age > _SMOOTH_STEPS * length and len(self.readings) > self._order:
+    def accept(self, length: float, signals: Array, offsets: Array, read: bool) -> Array:
+        """Take that step, and return the readings at these offsets within it.
+
+        They are interpolated if the last few states were `read`, which is quicker than each alone.
+        """
+        smooth = self.age > _SMOOTH_STEPS * length and len(self.readings) >= self._order
+        values = np.array([self._within(length, each) for each in offsets if not smooth])
+        np.add(self._ahead[0], self._correction, out=self.state)
+        self.readings = (
+            [self.equations.read(self.state), *self.readings[: self._order]] if read else []
+        )
+        if smooth and len(offsets):
             values = mix(_lagrange(self._nodes(length), offsets / length), np.array(self.readings))
-        else:
-            weights = (self._weights(length, each)[1] for each in offsets)
-            values = np.array([read(self._sum(each, self._scratch)) for each in weights])
         self.gaps, self.age = (length, *self.gaps)[: self._order - 1], self.age + length
-        self._newest, self._turn = (self._newest + 1) % (self._order + 1), 1 - self._turn
+        self._newest = (self._newest + 1) % self._order
         self.start(signals)
         return values
 
     def _hold(self, equations: MeanFieldEquations, ring: Array) -> None:
-        self.equations, self._ring, self._scratch = equations, ring, np.empty_like(ring[0])
-        self._known = None
+        self.equations, self._ring, self.state, self._known = equations, ring, ring[-1], None
+        self._ahead, self._correction = np.empty_like(ring[:2]), np.empty_like(self.state)
         self._rates, self._own = np.unique(equations.rates, return_inverse=True)
-        # For each turn and newest value, the weight that belongs to each place in the ring.
-        count = self._order + 1
-        ages = (np.arange(count)[:, None] + 1 - np.arange(count)) % count
-        self._places = np.insert(ages, 0, count, axis=1), np.insert(ages, count, count, axis=1)
 
-    def _sum(self, weights: Array, out: Array) -> Array:
-        """The sum of the values of F and of y, with weights (rows, 1, order + 2)."""
-        kind, turn = weights.dtype, self._turn
-        ring = self._ring[turn : turn + self._order + 2].view(kind).swapaxes(0, 1)
-        np.matmul(weights.take(self._places[turn][self._newest], 2), ring, out.view(kind)[:, None])
+    def _within(self, length: float, offset: float) -> Array:
+        weights, last = self._weights(length, offset)
+        state = self._sums(weights[:, :1], self._ahead[1:])[0]
+        state.view(last.dtype)[:] += last / self._last * self._correction.view(last.dtype)
+        return self.equations.read(state)
+
+    def _sums(self, weights: Array, out: Array) -> Array:
+        """Weighted sums over the ring, a row at a time so that it is read from memory once."""
+        weights, kind = weights.take(self._places[self._newest], 3), weights.dtype
+        ring = self._ring.view(kind).swapaxes(0, 1)[:, None]
+        np.matmul(weights, ring, out=out.view(kind).swapaxes(0, 1)[:, :, None])
         return out
 
     def _nodes(self, length: float) -> Array:
         """The times of the new F and of the others, in steps from the start of this one."""
         return np.append(1.0, -np.cumsum([0, *self.gaps]) / length)
 
-    def _weights(self, length: float, offset: float) -> Array:
-        """Those of the new F, the others and y in y(offset): without the new F, and with it."""
+    def _weights(self, length: float, offset: float) -> tuple[Array, Array]:
+        """Those of the ring in y(offset) and in the new F, (rows, 2, 1, order + 1), and that of a
+        surplus of the new F in y(offset), (rows, 1).
+        """
         rule, nodes = gauss_rules.rule(self._order + 1), self._nodes(length)
         points, exponents = offset / length * (1 - rule.nodes), offset * self._rates
         integral = offset * decay_moments(exponents)[:, : self._order + 1] @ rule.analysis
-        weights = np.zeros((2, len(integral), self._order + 2), integral.dtype)
-        weights[0, :, 1 : len(nodes)] = integral @ _lagrange(nodes[1:], points)
-        weights[1, :, : len(nodes)] = integral @ _lagrange(nodes, points)
-        weights[:, :, -1] = decay(exponents)
-        return weights[:, self._own, None]
+        weights = np.zeros((len(integral), 2, 1, self._order + 1), integral.dtype)
+        polynomials = _lagrange(nodes[1:], np.append(points, 1.0))
+        weights[:, 0, 0, : len(nodes) - 1] = integral @ polynomials[:-1]
+        weights[:, 0, 0, -1], weights[:, 1, 0, : len(nodes) - 1] = decay(exponents), polynomials[-1]
+        last = integral @ ((points[:, None] - nodes[1:]) / (1 - nodes[1:])).prod(axis=1)
+        return weights[self._own], last[self._own, None]
 
 
 def _lagrange(nodes: Array, points: Array) -> Array:

@@ -39,8 +39,9 @@ def settled(problem: Problem, accuracy: float) -> tuple[Problem, float]:
     found = steady.search(np.zeros(len(patterns))) if steady.height else (0 * patterns[:, 0], 0.0)
     if found is None:
         raise ArithmeticError(
-            f"the self-consistent steady state did not converge in {_MOST_TRIALS} trials, and "
-            "there may be none; measure 'current' at late times"
+            "the self-consistent steady state did not converge. There may be no stable one, as "
+            "when narrow or dark levels cross the edges of the bias window; measure 'current' at "
+            "late times"
         )
     potential, error = found
     device = steady.device(potential)
@@ -109,6 +110,8 @@ class _SteadyState:
             if size <= noise or (size < 1e3 * noise and misfit > size / 2):
                 return potential + step, float(np.abs(np.linalg.solve(jacobian, new)).max())
             if misfit > size / 2:
+                if np.linalg.norm(step) < noise:  # a jump: the filling of a mode that turns dark
+                    return None
                 damping = 4 * max(damping, size / np.linalg.norm(step) / 2)
                 continue
             potential, residual, damping = potential + step, new, damping / 5
