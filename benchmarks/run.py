@@ -112,18 +112,36 @@ def cliffs():
 
 
 def slow():
-    header("the job", "made 1,000 times slower", "the first", "error")
-    for name, shape in (
-        ("Gaussian pulses", lambda x: wave("gaussian", amplitude=1, center=100 * x, width=20 * x)),
-        ("AC bias", lambda x: wave("harmonic", amplitude=1.0, omega=0.1 / x)),
+    factors = (100, 1000, 10_000)
+    header("the job", "the first", *(f"{x:,} times slower" for x in factors), "error")
+
+    def cosine(x):
+        return wave("harmonic", amplitude=1.0, omega=0.1 / x)
+
+    def gaussian(x):
+        return wave("gaussian", amplitude=1, center=100 * x, width=20 * x)
+
+    def plain(x):
+        return wave(lambda t: np.cos(0.1 * t / x))
+
+    for name, shape, observable, times in (
+        ("Gaussian pulses", gaussian, "current", TIMES),
+        ("AC bias", cosine, "current", TIMES),
+        ("the same as a plain function, with no period", plain, "current", TIMES),
+        ("`periodic_current`", cosine, "periodic_current", TIMES),
+        ("`harmonics`", cosine, "harmonics", None),
     ):
-        job = {"bias": shape(1000), "times": 1000 * TIMES}
-        first, (seconds, result) = (
-            timed(partial(transient, shape(1)))[0],
-            timed(partial(transient, **job)),
-        )
-        error = checked(result[::37], tighter(**job | {"times": job["times"][::37]}))
-        row(name, f"× {seconds / first:.1f}", f"{first:.2f} s", error)
+
+        def job(x, tol=1e-6, shape=shape, observable=observable, times=times):
+            bias = {"L": shape(x), "R": -shape(x)}
+            sim = tdlb.Simulation(fresh(RIBBON), bias, beta=100, tol=tol)
+            return sim.measure(observable, None if times is None else x * times).values
+
+        # The jobs alternate, since a shared machine drifts.
+        runs = [[timed(partial(job, x), repeats=1)[0] for x in (1, *factors)] for _ in range(5)]
+        ratios = np.median(runs / np.array(runs)[:, :1], axis=0)[1:]
+        error = checked([job(x) for x in factors], [job(x, 1e-8) for x in factors])
+        row(name, f"{np.min(runs, axis=0)[0]:.2f} s", *(f"× {each:.1f}" for each in ratios), error)
 
 
 def driven():

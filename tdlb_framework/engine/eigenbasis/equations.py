@@ -7,7 +7,7 @@ With λ_jl = ν_l + i(ε_j − μ) and u = e^{iψ}, each channel c has
 
 A biased lead is one channel, with M = L Γ L†. A quench adds an unforced channel for each
 column of each W_α. On a short panel, which resolves the spectrum, both equations are integrated
-exactly for polynomial u and p. A long one (`long_panel.py`) resolves the signals alone.
+exactly for polynomial u and p. A long one (`long_steps.py`) resolves the signals alone.
 """
 
 from collections import deque
@@ -23,11 +23,9 @@ from ..numerics.fermi import Poles, decay
 from ..problem.problem import Basis, Problem
 from ..signals.signal import Signal
 from ..signals.step_control import StepControl
-from . import long_memory
 from .fourier_panel import FourierPanel
-from .fourier_series import fourier_series
 from .long_panel import LongPanel
-from .recent_memory import RecentMemory
+from .long_steps import LongSteps
 
 # Numbers of modes above which the N² products outweigh the Python calls, and the tables.
 _LARGE, _HUGE = 60, 600
@@ -157,6 +155,10 @@ class ModeEquations:
         self.longest = gauss_rules.reach(order, accuracy / self.strength) / self.bandwidth
         self.rule = gauss_rules.rule(order, gauss_rules.levels(order, self.fastest * self.longest))
         self.long_cost = _LONG_COST * (1 + (self.size > _LARGE))
+        self._long = LongSteps(
+            self.rule, problem.fermi, poles, self.energies, self.inverse, self.signals,
+            self.membership, [each.coupling for each in self.channels], accuracy,
+        )  # fmt: skip
         # The tables of the last panels, so that those of a graded start do not stay.
         self._tables: deque[Table] = deque(maxlen=24 if self.size > _LARGE else 64)
 
@@ -227,7 +229,9 @@ class ModeEquations:
             attempt, smooth = None, False
             while attempt is None:
                 attempt = (
-                    self._long(state, steps, weights) if steps.long else self._short(state, steps)
+                    self._long.attempt(state.memory, state.density, steps, weights)
+                    if steps.long
+                    else self._short(state, steps)
                 )
             panel, error = attempt
             yield panel
@@ -259,68 +263,6 @@ class ModeEquations:
         if not steps.judge(worst - 256 * EPS * float(np.abs(start).max()), response=True):
             return None
         return Panel(steps.time, table.length, table, phases, amplitudes, state.density), error
-
-    def _long(
-        self, state: State, steps: StepControl, weights: Sequence[Array]
-    ) -> tuple[LongPanel | FourierPanel, float] | None:
-        """Likewise for a long panel."""
-        phases, error = steps.phases()
-        biases, mismatch = steps.values(phases)
-        if not steps.judge(error := max(error, mismatch)):
-            return None
-        slowest = self.poles.rates.real.min() + 1j * self.energies
-        crossing = long_memory.crossing_error(self.rule, slowest, phases, biases)
-        if (
-            weights
-            and crossing > steps.accuracy
-            and (wide := self._fourier(state, steps, biases, weights))
-        ):
-            return wide, error
-        if not steps.judge(error := max(error, crossing), response=True):
-            return None
-        phases, error, channels = phases @ self.membership, max(0.0, error - steps.noise), []
-        # The rounding of a large ψ excuses no error in p, which holds only its recent part.
-        scale = steps.accuracy / self.accuracy
-        for c, memory in enumerate(state.memory.swapaxes(0, 1)):
-            bias = biases[:, c] if c < self.forced else None
-            each = long_memory.amplitudes(
-                self.rule, self.poles, self.energies, self.inverse, memory, steps.length,
-                phases[:, c], bias, self.accuracy,
-            )  # fmt: skip
-            if not steps.judge(error := max(error, scale * each.error), response=True):
-                return None
-            channels.append(each)
-        couplings = [channel.coupling for channel in self.channels]
-        panel = LongPanel(
-            self.rule, self.energies, couplings, steps.time, steps.length, phases, channels,
-            state.density, weights, self.accuracy,
-        )  # fmt: skip
-        return panel, error + steps.noise
-
-    def _fourier(
-        self, state: State, steps: StepControl, biases: Array, weights: Sequence[Array]
-    ) -> FourierPanel | None:
-        """The panel on offer or the first part of it, if a Fourier series crosses it best."""
-        recent, slowest = self._recent, self.poles.rates.real.min() + 1j * self.energies
-        rounding = 10 * EPS * (1 + np.abs(biases).max() * recent.duration)
-        if state.density is None or rounding > self.accuracy:
-            return None
-        count, slope = long_memory.crossings(self.rule, slowest, steps.length, biases)
-        sweep = min(slope * recent.duration, float(np.ptp(biases, axis=0).max()))
-        budget = count * len(self.channels) * (2e7 + 800 * self.size**2)
-        initial = -mix(self.poles.weights[None], state.memory)[0]
-        series = fourier_series(recent, self.signals, steps, sweep, budget, initial)
-        if series is None:
-            return None
-        return FourierPanel(
-            self.energies, [each.coupling for each in self.channels[: self.forced]], steps.time,
-            steps.length, steps.phases()[0] @ self.membership, series, state.density,
-            weights, self.accuracy,
-        )  # fmt: skip
-
-    @cached_property
-    def _recent(self) -> RecentMemory:
-        return RecentMemory(self.problem.fermi, self.poles, self.energies, self.accuracy)
 
     def _amplitudes(self, memory: Array, table: Table, phases: Array, bias_factors: Array) -> Array:
         """p at the nodes. With v = u* − 1, measured from the panel's start,

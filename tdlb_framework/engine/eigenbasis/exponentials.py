@@ -32,8 +32,13 @@ def summed(times: Array, rates: Array, coefficients: Array, length: float) -> Ar
     Each term must be a polynomial on cells of this `length`. At their nodes it is a factor for the
     cell times one for the node, so the sum is a matrix product.
     """
-    cells, index = np.unique(times // length, return_inverse=True)
-    nodes = length * gauss_rules.gauss(ORDER)[0]
+    places = times / length
+    index = places.astype(int)
+    places -= index
+    # Times mostly come in runs, and only the first of each needs sorting.
+    changes = np.diff(index, prepend=-1) != 0
+    cells, runs = np.unique(index[changes], return_inverse=True)
+    index, nodes = runs[changes.cumsum() - 1], length * gauss_rules.gauss(ORDER)[0]
     values = np.zeros((len(cells), len(coefficients), ORDER))
     for part in blocks(len(rates), ORDER, 2**14):
         within = exponentials(nodes, rates[part].conj()).view(float).T
@@ -45,6 +50,6 @@ def summed(times: Array, rates: Array, coefficients: Array, length: float) -> Ar
             values[some] += (flat @ within).reshape(values[some].shape)
     result = np.empty((len(times), len(coefficients)))
     for part in blocks(len(times), ORDER, 2**15):
-        carry = gauss_rules.interpolation(ORDER, times[part] / length - cells[index[part]])
-        result[part] = np.vecdot(values[index[part]], carry[:, None])
+        carry = gauss_rules.interpolation(ORDER, places[part])
+        result[part] = np.einsum("tnk,tk->tn", values.take(index[part], axis=0), carry)
     return result

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from ..numerics.arrays import Array, blocks
+from ..numerics.arrays import EPS, Array, blocks
 from ..signals.signal import Signal
 from ..signals.step_control import StepControl
-from .recent_memory import RecentMemory, fade
+from .recent_memory import RecentMemory, Unresolved, fade
 
 _MARGIN = 40  # samples over which p fades: fewer would widen its spectrum
 _FEWEST = 160  # samples that resolve any signal which a panel does
-_MOST = 2**20  # numbers in a series, which bounds the memory
+_MOST = 3 * 2**19  # numbers in the samples of V and p, which bounds the memory
 _BLOCK = 64  # samples that share their ω_n
 
 
@@ -40,52 +40,58 @@ def fourier_series(
     `sweep` is how far a bias moves within the memory, and so the bandwidth of p. Polynomials would
     cost `budget` multiplications. `initial` is p at the start, as (channels, modes).
     """
-    size, accuracy = initial.shape[1], recent.accuracy
+    most = max(8 * _FEWEST, _MOST // (len(signals) * (len(recent.lags) + initial.shape[1])))
+
+    def pays(count: int, step: float) -> bool:
+        return (
+            _cost(recent, len(signals), count, np.pi / step) < budget * count * step / steps.length
+        )
+
+    # The bandwidth is an estimate, so there is a second try.
     for bandwidth in (1.15 * sweep, 1.7 * sweep):
         count = max(_FEWEST, math.ceil(steps.length * bandwidth / np.pi))
-        step = steps.length / count
-        count = min(count, max(8 * _FEWEST, _MOST // (size * len(signals))))
-        if _cost(recent, len(signals), count, bandwidth) > budget * count * step / steps.length:
+        step, count = steps.length / count, min(count, most)
+        if not pays(count, step):
             return None
         times = steps.time + step * np.arange(-_MARGIN, count + _MARGIN + 1)
         biases = np.stack([_values(each, times[:, None] - recent.lags, steps) for each in signals])
         rough = np.flatnonzero(recent.roughness(biases).max(axis=0) > 0.3 * steps.accuracy)
-        if len(rough):
-            count = rough[0] - 2 * _MARGIN - 1
+        if len(rough):  # stop short of that, and come back beyond it
+            count = int(rough[0]) - 2 * _MARGIN - 1
             steps.start_over(times[rough[np.append(np.diff(rough), 2) > 1][0]] + _MARGIN * step)
-        if count < 1 or (
-            _cost(recent, len(signals), count, bandwidth) > budget * count * step / steps.length
-        ):
-            return None
-        mismatch = initial.copy()
-        mismatch[: len(signals)] -= [
-            recent.amplitudes(each[_MARGIN, None])[0][0] for each in biases
-        ]
-        if np.abs(mismatch).max() > 3 * steps.accuracy:  # an earlier jump is not yet forgotten
-            steps.start_over(steps.time + recent.duration / 2)
-            return None
-
-        places = np.arange(-_MARGIN, count + _MARGIN + 1)
-        window = fade(1 + np.minimum(places, count - places) / (_MARGIN / 2), accuracy)
-        series = np.zeros((size, len(signals), fft.next_fast_len(len(places))), complex)
-        # This factor puts the frequencies in increasing order.
-        total = series.shape[2]
-        window = window * np.exp(-2j * np.pi / total * (total // 2 * places % total))
-        for c, each in enumerate(biases):
-            for part in blocks(len(places), 1, _BLOCK):
-                amplitudes, error = recent.amplitudes(each[part])
-                if error > steps.accuracy:
-                    return None
-                series[:, c, places[part]] = amplitudes.T * window[part]
-        series = fft.ifft(series, overwrite_x=True)
-        edge = np.arange(-(total // 50), total // 50)
-        if np.abs(series[..., edge]).sum(axis=-1).max() <= steps.accuracy:
-            steps.shorten(count * step)
+            if count < 1 or not pays(count, step):
+                return None
+        try:
+            known = np.zeros_like(initial)
+            known[: len(signals)] = [recent.amplitudes(each[_MARGIN, None])[0] for each in biases]
+            if np.abs(known - initial).max() > 3 * steps.accuracy:  # a jump is still remembered
+                steps.start_over(steps.time + recent.duration / 2)
+                return None
+            series = _coefficients(recent, biases[:, : count + 2 * _MARGIN + 1])
+            edges = np.arange(-(series.shape[2] // 50), series.shape[2] // 50)
+            if np.abs(series[..., edges]).sum(axis=2).max() > steps.accuracy:
+                continue
             memory = np.zeros((len(recent.poles.rates), *initial.shape), complex)
             for c, each in enumerate(biases):
                 memory[:, c] = recent.memory(each[_MARGIN + count])
-            return Series(series, 2 * np.pi * fft.fftshift(fft.fftfreq(total, step)), memory)
+        except Unresolved:
+            return None
+        steps.shorten(count * step)
+        return Series(series, 2 * np.pi * fft.fftshift(fft.fftfreq(series.shape[2], step)), memory)
     return None
+
+
+def _coefficients(recent: RecentMemory, biases: Array) -> Array:
+    """Those of the faded p, from V as (signals, samples, lags) with the margins."""
+    places, total = np.arange(biases.shape[1]) - _MARGIN, fft.next_fast_len(biases.shape[1])
+    window = fade(1 + np.minimum(places, places[::-1]) / (_MARGIN / 2), recent.accuracy)
+    # This factor puts the frequencies in increasing order.
+    window = window * np.exp(-2j * np.pi / total * (total // 2 * places % total))
+    series = np.zeros((len(recent.energies), len(biases), total), complex)
+    for c, each in enumerate(biases):
+        for part in blocks(len(places), 1, _BLOCK):
+            series[:, c, places[part]] = recent.amplitudes(each[part]).T * window[part]
+    return np.asarray(fft.ifft(series, overwrite_x=True))
 
 
 def _values(signal: Signal, times: Array, steps: StepControl) -> Array:
@@ -93,7 +99,7 @@ def _values(signal: Signal, times: Array, steps: StepControl) -> Array:
     if signal.period and steps.time >= signal.onset:
         times = times + signal.period * np.ceil((signal.onset - times) / signal.period).clip(0)
     else:
-        times = times.clip(0, steps.stop)
+        times = times.clip(16 * EPS * steps.stop, (1 - 16 * EPS) * steps.stop)
     return signal.values(times.ravel()).reshape(times.shape)
 
 

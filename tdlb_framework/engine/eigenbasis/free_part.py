@@ -42,6 +42,8 @@ def free_part(
 ) -> Array:
     """The contraction at `times` ≥ 0, for Y on these `modes`."""
     modes = np.arange(equations.size) if modes is None else modes
+    if not density.any():
+        return np.zeros((len(times), *contraction.shape), contraction.dtype)
     if len(times) < 32 or len(times) * len(modes) ** 2 < _WORTH_CHOOSING:
         return _interpolated(equations, contraction, density, times, modes, math.inf)
     shares = np.abs(density + dagger(density)) * contraction.sensitivity[np.ix_(modes, modes)]

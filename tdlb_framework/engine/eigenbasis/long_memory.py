@@ -54,7 +54,7 @@ def crossings(rule: Rule, rates: Array, length: float, biases: Array) -> tuple[f
     """Roughly how many panels that takes over this length; and the largest |dV/dt|."""
     slopes = np.abs(nodal_derivative(rule.order) @ biases) / length
     gaps = np.sqrt((rates.real**2 + (rates.imag - biases[:, :, None]) ** 2).min(axis=2))
-    density = np.minimum(8 * slopes / gaps, 5 * np.sqrt(slopes)).max(axis=1) / rule.order
+    density = np.minimum(16 * slopes / gaps, 9 * np.sqrt(slopes)).max(axis=1) / rule.order
     return length * float(rule.weights @ density), float(slopes.max())
 
 

@@ -22,11 +22,16 @@ from .exponentials import polar
 ORDER = 48  # nodes that hold V over the lags
 _FADE = 0.4  # half the length of the fade, in S: a shorter one needs more ω, a longer one more lags
 _CHUNK = 16  # frequencies for which F is tabulated at once
+_KEPT = 128  # chunks of that table, which bounds the memory
 
 
 def fade(offsets: Array, accuracy: float) -> Array:
     """A smooth step from 0 to 1, as `offsets` go from −1 to 1."""
     return special.ndtr(offsets * math.sqrt(2 * math.log(10 / accuracy)))
+
+
+class Unresolved(Exception):
+    """The phase of a bias has no short Fourier series in the lag."""
 
 
 class RecentMemory:
@@ -54,13 +59,12 @@ class RecentMemory:
         """The error in ψ for each time, from V as (..., lags)."""
         return self._rule.tails(biases.swapaxes(-1, -2)) * self._span / ORDER
 
-    def amplitudes(self, biases: Array) -> tuple[Array, float]:
-        """p as (times, modes) and its error, from V as (times, lags). Close times are cheapest."""
+    def amplitudes(self, biases: Array) -> Array:
+        """p as (times, modes), from V as (times, lags). Close times are cheapest."""
         first, shares = self._series(biases)
         chunks = range(first // _CHUNK, (first + shares.shape[1] - 1) // _CHUNK + 1)
         table = np.vstack([self._table(chunk) for chunk in chunks])[first % _CHUNK :]
-        error = np.abs(shares[:, [0, 1, -2, -1]]).sum(axis=1).max()
-        return shares @ table[: shares.shape[1]], float(error)
+        return shares @ table[: shares.shape[1]]
 
     def memory(self, biases: Array) -> Array:
         """s = Σ_n φ_n iω_n / λ(λ − iω_n) as (poles, modes), from V as (lags,)."""
@@ -82,14 +86,18 @@ class RecentMemory:
 
     def _series(self, biases: Array) -> tuple[int, Array]:
         """The first n, and φ as (times, n)."""
-        first = math.floor((biases.min() - self.blur) / self.spacing)
-        needed = (biases.max() + self.blur) / self.spacing - first
-        count = _CHUNK * fft.next_fast_len(math.ceil(needed / _CHUNK))
-        integral, window = self._grid(count)
-        factors = polar(window, (biases - first * self.spacing) @ integral)
-        factors[:, : len(window) - count] += factors[:, count:]
-        shares = fft.fft(factors[:, :count], norm="forward")
-        return first, shares * np.exp(2j * self._half * self.spacing * np.arange(count))
+        # Where V turns round, its ω_n reach further beyond it than the fade alone makes them.
+        for blur in self.blur * 2.0 ** np.arange(7):
+            first = math.floor((biases.min() - blur) / self.spacing)
+            needed = (biases.max() + blur) / self.spacing - first
+            count = _CHUNK * fft.next_fast_len(math.ceil(needed / _CHUNK))
+            integral, window = self._grid(count)
+            factors = polar(window, (biases - first * self.spacing) @ integral)
+            factors[:, : len(window) - count] += factors[:, count:]
+            shares = fft.fft(factors[:, :count], norm="forward")
+            if np.abs(shares[:, [0, 1, -2, -1]]).sum(axis=1).max() < self.accuracy:
+                return first, shares * np.exp(2j * self._half * self.spacing * np.arange(count))
+        raise Unresolved
 
     def _grid(self, count: int) -> tuple[Array, Array]:
         """For `count` even lags in a period: the map from V to its integrals, and the fade."""
@@ -106,6 +114,8 @@ class RecentMemory:
     def _table(self, chunk: int) -> Array:
         """−i [F(ε_j − ω_n) − F(ε_j)] as (n, modes)."""
         if chunk not in self._tables:
+            if len(self._tables) == _KEPT:
+                del self._tables[next(iter(self._tables))]
             shifts = self.spacing * np.append(_CHUNK * chunk + np.arange(_CHUNK), 0)
             halves = self._fermi.half((self.energies - shifts[:, None]).ravel())
             halves = halves.reshape(len(shifts), -1)

@@ -102,8 +102,10 @@ class _Run:
 
     def periodic(self, period: float, onset: float) -> Array:
         equations, state, times = self._equations, self._state, self._times
+        # Under a constant bias the result may be only what is left of the start.
+        lifetimes = min(_FORGOTTEN, math.log(100 / equations.accuracy)) if period else _FORGOTTEN
         period = period or equations.longest
-        settling = _FORGOTTEN / (equations.poles.rates.real.min() - equations.energies.imag.max())
+        settling = lifetimes / (equations.poles.rates.real.min() - equations.energies.imag.max())
         forgets = 2 * settling < period  # then s repeats long before the first period is over
         stepped: int | None = 1
         if forgets:

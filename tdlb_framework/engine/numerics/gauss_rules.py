@@ -34,9 +34,9 @@ def _barycentric(order: int) -> Array:
 def interpolation(order: int, points: Array) -> Array:
     """The matrix (..., order) from values at the Gauss nodes to values at `points`."""
     gaps = points[..., None] - gauss(order)[0]
-    gaps[gaps == 0] = 1e-100
+    gaps += 1e-100  # changes only a point on a node
     terms = np.divide(_barycentric(order), gaps, out=gaps)
-    terms /= terms.sum(axis=-1, keepdims=True)
+    terms *= 1 / (terms @ np.ones((order, 1)))
     return terms
 
 
