@@ -50,7 +50,7 @@ def fourier_series(
     # The bandwidth is an estimate, so there is a second try.
     for bandwidth in (1.15 * sweep, 1.7 * sweep):
         count = max(_FEWEST, math.ceil(steps.length * bandwidth / np.pi))
-        step, count = steps.length / count, min(count, most)
+        step, count = steps.length / count, math.ceil(count / math.ceil(count / most))
         if not pays(count, step):
             return None
         times = steps.time + step * np.arange(-_MARGIN, count + _MARGIN + 1)
@@ -77,6 +77,7 @@ def fourier_series(
         except Unresolved:
             return None
         steps.shorten(count * step)
+        steps.start_over()  # polynomials may have to finish the window, and would then stay
         return Series(series, 2 * np.pi * fft.fftshift(fft.fftfreq(series.shape[2], step)), memory)
     return None
 

@@ -121,9 +121,9 @@ class StepControl:
         """Offer only this much of the panel."""
         self._place(length, self.end)
 
-    def start_over(self, time: float) -> None:
-        """From this time on, offer once more the longest panel that the signals allow."""
-        self._fresh = time
+    def start_over(self, time: float = math.inf) -> None:
+        """Offer the longest panel that the signals allow: at this time, or with the next window."""
+        self._fresh = min(self._fresh, time, self._window_end)
 
     def phases(self) -> tuple[Array, float]:
         """ψ at the nodes and at the end, as (nodes + 1, signals), and the error between nodes.
