@@ -11,6 +11,7 @@ from ..numerics.fermi import decay
 from ..numerics.gauss_rules import interpolation
 from ..problem.quantities import Currents, Elements, Expectations, Quantity
 from .equations import ModeEquations, Panel
+from .exponentials import exponentials
 from .fourier_panel import FourierPanel
 from .free_part import free_part
 from .long_panel import LongPanel
@@ -71,9 +72,7 @@ class Traces:
         for part in blocks(len(offsets), rule.order):
             result[part] = interpolation(rule.order, offsets[part] / table.length) @ values
         if not together:
-            result += self.free(
-                panel.density, decay(1j * offsets[:, None] * self._equations.energies)
-            )
+            result += self.free(panel.density, exponentials(offsets, 1j * self._equations.energies))
         return result
 
     def direct(self, amplitudes: Array) -> Array:

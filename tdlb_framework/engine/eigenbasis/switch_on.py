@@ -16,13 +16,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..numerics import gauss_rules
-from ..numerics.arrays import Array, blocks, mix
+from ..numerics.arrays import EPS, Array, blocks, dagger, mix
 from ..numerics.fermi import decay
 from ..signals.step_control import StepControl
 from .collocation import Responses
 from .equations import State
+from .exponentials import exponentials
 from .free_part import free_part
 from .periodic_state import PeriodicState, memory_exponent
+
+_CLOSE = 1e-3  # the difference of two factors in a geometric sum, below which it would cancel
 
 
 @dataclass(frozen=True)
@@ -39,13 +42,15 @@ class _Piece:
 class _Epoch:
     """The terms −w h that are alive after `origin` periods, as (poles, channels, modes).
 
-    Slow poles see nearly the same h, so for each channel it has factors of low rank.
+    Slow poles see nearly the same h, so for each channel it has factors of low rank. Within a
+    period they decay alike, so b lies in a small `basis`.
     """
 
     origin: float
     modes: Array
     sources: Array
     factors: list[tuple[Array, Array]]  # (rank, poles) and (rank, modes)
+    basis: Array  # (poles, few)
 
 
 class SwitchOn:
@@ -112,7 +117,7 @@ class SwitchOn:
             if live := 1 + np.flatnonzero(sizes > self._negligible).max(initial=-1):
                 sources = sources[:live].copy()
                 factors = [self._factors(each) for each in sources.swapaxes(0, 1)]
-                epochs.append(_Epoch(origin, alive, sources, factors))
+                epochs.append(_Epoch(origin, alive, sources, factors, self._basis(live)))
 
         offsets = np.array([piece.offset for piece in self._mesh])
         places = np.where(
@@ -128,11 +133,13 @@ class SwitchOn:
             for epoch in epochs:
                 chosen = inside[origins[inside] == epoch.origin]
                 if len(chosen):
-                    own = np.ascontiguousarray(responses[:, : len(epoch.sources)])
+                    onto, live = dagger(epoch.basis), len(epoch.sources)
+                    own = onto @ responses[:, :live].reshape(len(responses), live, -1)
+                    own, rest = own.reshape(*own.shape[:2], *free.shape[1:]), mix(onto, free[:live])
                     for part in blocks(len(chosen), min(own[0].size, 2048)):
                         some = chosen[part]
                         result[some] += self._fed(
-                            epoch, piece, own, free, cycles[some], phases[some]
+                            epoch, piece, own, rest, cycles[some], phases[some]
                         )
             del responses, own
         return result
@@ -141,10 +148,10 @@ class SwitchOn:
         """Some rows of Y − Y_periodic after whole periods."""
         propagated = decay(1j * cycles * self._periodic.period * self._equations.energies)
         rows = self._density[modes] * propagated.conj()
-        responses = self._after(np.array([cycles]), len(self._rates))[0]
         for c, channel in enumerate(self._equations.channels):
             coupling = np.broadcast_to(channel.coupling, self._density.shape)[modes]
-            rows += 1j * coupling * (self._sources[:, c, modes].T @ responses[:, c])
+            fed = self._after(np.array([cycles]), c, self._sources[:, c, modes].T)
+            rows += 1j * coupling * fed[0]
         return rows * propagated[modes, None]
 
     def _fed(
@@ -157,7 +164,7 @@ class SwitchOn:
         live = len(epoch.sources)
         powers = self._powers(cycles)[:, :live]
         elapsed = cycles * self._periodic.period + phases
-        propagated = decay(1j * elapsed[:, None] * equations.energies[epoch.modes])
+        propagated = exponentials(elapsed, 1j * equations.energies[epoch.modes])
 
         kernel_decay = powers * decay(phases[:, None] * self._rates[:live])[..., None]
         kernel_decay *= np.exp(1j * (carry @ piece.angles))[:, None]
@@ -168,18 +175,15 @@ class SwitchOn:
             ) * propagated
         total: Array = contraction.direct(amplitudes).astype(contraction.dtype)
 
-        right = mix(carry, smooth)
-        right *= np.exp(1j * points[:, None] * piece.windings)[:, None, :, None]
-        spans = piece.length * points[:, None]
-        right += free[:live] * decay(-1j * spans * equations.energies.conj())[:, None, None]
-        right *= powers[..., None]
-        earlier = self._after(cycles, live)
-        earlier *= decay(-1j * phases[:, None] * equations.energies.conj())[:, None, None]
-        right += earlier
+        within = mix(carry, smooth)
+        within *= np.exp(1j * points[:, None] * piece.windings)[:, None, :, None]
+        rates = -1j * equations.energies.conj()
+        within += free * exponentials(piece.length * points, rates)[:, None, None]
         for c, (mixing, shapes) in enumerate(epoch.factors):
-            total += contraction.mixed(
-                1j * shapes * propagated[:, None], mixing @ right[:, :, c], c, epoch.modes
-            )
+            right = self._after(cycles, c, mixing)
+            right *= exponentials(phases, rates)[:, None]
+            right += (mixing * powers[:, None, :, c]) @ epoch.basis @ within[:, :, c]
+            total += contraction.mixed(1j * shapes * propagated[:, None], right, c, epoch.modes)
         return total
 
     def _factors(self, sources: Array) -> tuple[Array, Array]:
@@ -193,12 +197,28 @@ class SwitchOn:
         step = self._periodic.period * self._rates[:, None] - 1j * self._periodic.bias_phase
         return decay(cycles[:, None, None] * step)
 
-    def _after(self, cycles: Array, live: int) -> Array:
-        """b after whole periods for the first `live` poles, as (cycles, poles, channels, modes)."""
-        own = 1j * self._periodic.period * self._equations.energies.conj()
-        fed = 1j * self._periodic.bias_phase - self._periodic.period * self._rates[:live, None]
-        sums = geometric_sum(own, fed[..., None], cycles)
-        sums *= self._whole[:live]
+    def _basis(self, live: int) -> Array:
+        """Orthonormal columns that span e^{−νt} over one period, for the first `live` poles."""
+        nodes = self._equations.rule.nodes
+        times = np.concatenate([piece.offset + piece.length * nodes for piece in self._mesh])
+        left, sizes, _ = np.linalg.svd(decay(self._rates[:live, None] * times), full_matrices=False)
+        return left[:, sizes > 16 * EPS * sizes[0]]
+
+    def _after(self, cycles: Array, channel: int, mixing: Array) -> Array:
+        """`mixing` (n, the first poles) times b after whole periods, as (cycles, n, modes)."""
+        periodic, live = self._periodic, mixing.shape[1]
+        own, whole = (
+            1j * periodic.period * self._equations.energies.conj(),
+            self._whole[:live, channel],
+        )
+        fed = 1j * periodic.bias_phase[channel] - periodic.period * self._rates[:live, None]
+        gaps = decay(-own) - decay(-fed)
+        close = (np.abs(gaps) < _CLOSE).any(axis=0)
+        # Elsewhere the geometric sum is a term of the mode less one of the pole.
+        limits = whole / np.where(close, 1, gaps)
+        sums = exponentials(cycles, -own)[:, None] * (mixing @ limits)
+        sums -= np.tensordot(mixing * exponentials(cycles, -fed.T), limits, 1)
+        sums[..., close] = mixing @ (geometric_sum(own[close], fed, cycles) * whole[:, close])
         return sums
 
     def _pieces(self) -> list[_Piece]:
@@ -244,7 +264,7 @@ def geometric_sum(first: Array, second: Array, counts: Array) -> Array:
     """Σ_{m<n} e^{(n−1−m)a} e^{mc} for each n in `counts`, also where e^a = e^c. Re a, Re c ≤ 0."""
     n = counts.reshape(-1, *[1] * max(first.ndim, second.ndim))
     gap = decay(-first) - decay(-second)
-    close = np.abs(gap) < 1e-3
+    close = np.abs(gap) < _CLOSE
     total = decay(-n * first) - decay(-n * second)
     total *= 1 / np.where(close, 1, gap)
     if close.any():
