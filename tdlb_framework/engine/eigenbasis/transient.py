@@ -216,10 +216,11 @@ class _Run:
     def _time_cost(self, alive: Array, free: float) -> Array:
         """The cost of one time in closed form, with the share `free` of its pole-free term."""
         size = self._equations.size
+        rank = np.minimum(alive, 3 + alive / 6)  # slow poles act nearly alike
         return (
             size
             * (size * self._contraction.products + 300)
-            * (free + len(self._equations.channels) * alive)
+            * (free + len(self._equations.channels) * rank)
         )
 
 
