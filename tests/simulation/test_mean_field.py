@@ -8,7 +8,7 @@ from scipy import integrate, optimize, sparse, special
 from scripts import run
 
 import tdlb_framework as tdlb
-from tdlb_framework.engine.driven import multistep
+from tdlb_framework.engine.driven.mean_field_equations import MeanFieldEquations
 from tdlb_framework.engine.scattering import mean_field
 
 U = np.array([[1.5, 0.7, 0.3], [0.7, 1.2, 0.6], [0.3, 0.6, 2.0]])
@@ -92,13 +92,14 @@ def test_a_faint_interaction_leaves_the_currents_after_every_jump():
 
 @pytest.mark.parametrize("kind", ["wide band", "own fillings"])
 def test_merged_poles_come_back_for_a_jump(kind, monkeypatch):
-    counts, merge = [], multistep._History.merge_poles
+    restored, completed = [], MeanFieldEquations.completed
 
-    def counted(history, length):
-        merge(history, length)
-        counts.append(len(history.state))
+    def counted(equations, state):
+        whole = completed(equations, state)
+        restored.append(len(whole) - len(state))
+        return whole
 
-    monkeypatch.setattr(multistep._History, "merge_poles", counted)
+    monkeypatch.setattr(MeanFieldEquations, "completed", counted)
     junction, options = KINDS[kind]
     bias = {"L": tdlb.waveform(lambda t: np.cos(t) + (t > 6)), "R": 0.3}
     times = np.append(np.linspace(0, 9, 50), 6 + np.logspace(-8, -1, 15))
@@ -107,7 +108,7 @@ def test_merged_poles_come_back_for_a_jump(kind, monkeypatch):
         for u in (1e-12, None)
     )
     assert relative_error(faint.measure("current", times), free.measure("current", times)) < 1e-8
-    assert len(counts) > 2  # one of the two runs merged both before and after the jump
+    assert max(restored) > 5
 
 
 def test_a_pulse_after_a_long_rest_is_not_stepped_over():

@@ -21,10 +21,10 @@ _STEPS_PER_RADIAN = 5  # of ‖H_eff‖ t, at least
 _MOST_STEPS = 2e6  # some ten minutes, however small the device
 _RESPONSE_PHASE = 3  # of ‖H_eff‖ t, over which a disturbance adds up to a typical result
 _PAYING_PHASE = 100  # of ‖H_eff‖ t, past which the errors of the steps add up
-_POLES = 3  # their accuracy, against the one wanted, of which they then use about a tenth
+_POLES = 5  # their accuracy, against the one wanted, of which they then use about a fifth
 # The rough run, against the other: its steps; its poles, whose errors may cancel by chance; and a
 # potential without symmetry, against ‖H_eff‖, which seeds an instability before rounding does.
-_ROUGH_STEPS, _ROUGH_POLES, _ROUGH_POTENTIAL = 100, 600, 32 * EPS
+_ROUGH_STEPS, _ROUGH_POLES, _ROUGH_POTENTIAL = 100, 200, 32 * EPS
 _SEPARATION = 40  # its error is at least this many times the other's, on random junctions
 _NONLINEAR = 0.03  # of the motion: runs that differ by this much may both be lost
 

@@ -51,8 +51,6 @@ class MeanFieldEquations:
         self.site = site = parts[0]
         self.bandwidth, self.shortest_step = max(each.bandwidth for each in parts), 0.0
         self.readout, states = Readout(site, quantity), [each.equilibrium() for each in parts]
-        self._used = np.flatnonzero(self.readout.rows.any(axis=0))
-        self._rows = self.readout.rows[:, self._used]
         self._size, self._channels = size, channels = site.coupling.shape
         self._head = -(-size // (2 * channels or 2))  # the rows that M fills
         self.rates = np.concatenate([np.zeros(self._head), *(each.poles.rates for each in parts)])
@@ -70,7 +68,7 @@ class MeanFieldEquations:
         packed, memory = self._split(self._initial)
         packed[:] = self._density.real - self._density.imag
         memory[:] = np.concatenate([each.memory[0].transpose(1, 2, 0) for each in states])
-        self._allocate()
+        self._prepare()
         # Less its own slopes, the initial state is at rest however the poles approximate it.
         self._generator = _Generator(replace(problem, device=problem.initial, drives=[]))
         drift, self._noise = self.at_rest(), np.zeros(len(self._interaction.orbitals))
@@ -109,13 +107,10 @@ class MeanFieldEquations:
 
     def read(self, state: Array) -> Array:
         """The part of the quantity that is linear in the state."""
-        (packed, memory), quantity = self._split(state), self._quantity
-        if isinstance(quantity, Elements):
-            return _unpacked(quantity.of(packed[None])[0], quantity.of(packed.T[None])[0])
-        rows, used = self._rows, self._used
-        packed, summed = packed.take(used, 0).take(used, 1), self._summed(memory.take(used, 2))
-        density = rows @ _unpacked(packed, packed.T) @ dagger(rows)
-        return self.readout.linear(density, rows @ summed.T)
+        if not isinstance(self._quantity, Elements):
+            return self._reading @ state.reshape(-1)
+        packed, entries = self._split(state)[0][None], self._quantity.of
+        return ((0.5 - 0.5j) * entries(packed) + (0.5 + 0.5j) * entries(packed.swapaxes(1, 2)))[0]
 
     def magnitude(self, change: Array) -> float:
         """The largest entry of M, plus that of P/W."""
@@ -133,7 +128,7 @@ class MeanFieldEquations:
         rows = np.flatnonzero(np.append(np.ones(self._head, bool), kept))
         other.rates, other._initial = self.rates[rows], self._initial[rows]
         other._drift, other.shortest_step = self._drift[rows], step / 3
-        other._allocate()
+        other._prepare()
         return other, rows
 
     def completed(self, state: Array) -> Array:
@@ -141,9 +136,18 @@ class MeanFieldEquations:
         memory = real_times(self._spread, state[self._head :].view(complex))
         return np.concatenate([state[: self._head], memory.view(float)])
 
-    def _allocate(self) -> None:
-        """Room for the columns of (1 + i) σ and the A_l, as fresh memory is slow."""
+    def _prepare(self) -> None:
+        """What depends on the poles that are held: room for the columns, and the reading."""
         self._columns = np.empty((2 * self._size, self._size + len(self._mus) * self._channels))
+        if isinstance(self._quantity, Elements):
+            return
+        rows, row = [], self.at_rest()
+        packed, memory = self._split(row)
+        for matrix, inflow in self.readout.in_sites():
+            packed[:] = matrix.real - matrix.imag
+            memory[:] = 1j * np.conj(self._weights[:, None, None] * inflow.T)
+            rows.append(sparse.csr_array(row.reshape(1, -1)))
+        self._reading: Array = sparse.vstack(rows, "csr")
 
     def _split(self, state: Array) -> tuple[Array, Array]:
         """Views of M (N, N) and of the A_lᵀ (poles, channels, N)."""
@@ -193,8 +197,3 @@ def _real_form(matrix: Array) -> Array:
     result = np.empty((len(matrix), 2, len(matrix)), complex)
     result[:, 0], result[:, 1] = 1j * matrix.conj(), -matrix.conj()
     return result.view(float).reshape(2 * len(matrix), -1)
-
-
-def _unpacked(entries: Array, mirrored: Array) -> Array:
-    """σ_jk, from M_jk and M_kj."""
-    return (0.5 - 0.5j) * entries + (0.5 + 0.5j) * mirrored

@@ -15,7 +15,7 @@ from ..numerics.arrays import EPS, Array
 from ..numerics.fermi import Poles
 
 _MARGIN = 1.5  # the residual of the Krylov space overstates the error about tenfold
-_SLAVED = 4  # rate/frequency, from which a pole follows the motion; fewest poles are left near it
+_FAST = 4  # rate/frequency, from which the series in 1/ν converges quickly
 
 
 def shortened(poles: Poles, accuracy: float, bandwidth: float) -> Poles:
@@ -42,7 +42,7 @@ def skeleton(poles: Poles, accuracy: float, frequency: float) -> tuple[Array, Ar
     Far above its `frequency`, ν² δA is a power series in 1/ν, so a few fast poles interpolate the
     others. The results are a mask (poles,) and a matrix (poles, kept).
     """
-    kept, ratios = poles.rates.real < _SLAVED * frequency, frequency / poles.rates
+    kept, ratios = poles.rates.real < _FAST * frequency, frequency / poles.rates
     spread = np.diag(kept).astype(ratios.dtype)
     residual = ~kept * ratios**2
     while (errors := np.abs(poles.weights * residual)).sum() > accuracy * frequency:

@@ -1,6 +1,6 @@
 """A quantity as a linear function of a few rows of the state."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -62,6 +62,13 @@ class Readout:
         if self._flows:
             values += 2 * (summed * self._inflow).sum(axis=-2).imag @ self.equations.member.T
         return values
+
+    def in_sites(self) -> Iterator[tuple[Array, Array]]:
+        """For each value, O (N, N) and g (N, channels) with which it is Tr[O σ] + Im Σ g P."""
+        rows, member = self.rows, self.equations.member
+        for index, matrix in enumerate(self._matrices):
+            inflow = 2 * rows.T @ self._inflow * member[index] if self._flows else 0 * member[:1]
+            yield dagger(rows) @ matrix.reshape(len(rows), -1).T @ rows, inflow
 
     def of_state(self, state: Evolution) -> Array:
         """The values in one whole state."""
