@@ -57,6 +57,7 @@ def timed_case(name):
         "beta": np.inf,
         "mu": 0.4,
         "times": list(range(0, 401, 20)),
+        "atol": 1e-6,  # on one bond's current, about a thousandth of the largest
     }
 
 
@@ -93,7 +94,9 @@ def reference_in_tkwant(data):
             bonds.append((name, (device(i), cells(0))))
     system = system.finalized()
     current = kwant.operator.Current(system, where=[bond for _, bond in bonds])
-    flows = evolved(system, current, data["times"], data["mu"], 1 / data["beta"])
+    # By default tkwant converges the density on every site, which a long wire makes very slow.
+    refinement = {"error_op": current, "atol": data["atol"]} if "atol" in data else {}
+    flows = evolved(system, current, data["times"], data["mu"], 1 / data["beta"], **refinement)
     return 2 * flows @ np.equal.outer([name for name, _ in bonds], list(data["leads"]))
 
 

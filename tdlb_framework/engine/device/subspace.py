@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...checks.matrices import Matrix, diagonal, sparse
+from ...checks.matrices import Matrix, dense, diagonal, entries, sparse
 from ..numerics.arrays import EPS, Array, dagger, real_times
 
 # Random rows that measure a residual, to about a quarter, without forming it.
@@ -12,6 +12,8 @@ PROBES = 16
 # A direction with less than this share of a block is lost in the rounding of its Gram matrix.
 _INDEPENDENT = 1e-6
 _ORTHOGONAL = 64 * EPS  # an overlap that a further pass would hardly lessen
+# Orbitals with a loss, a term or a lead, for each state, up to which they are a cheap update.
+_FEW_OPEN = 0.3
 
 
 class Subspace:
@@ -38,11 +40,14 @@ class Subspace:
         inner = slice(size - kept)
         self.real = all(real_if_close(m[inner, inner]).dtype == float for m in self.matrices)
         self._loss = 0.5j * coupling @ coupling.conj().T
+        self._kept = kept
+        acting = [self._loss, self.matrices[1][size - kept :], *self.matrices[2:]]
+        self._open = np.unique(np.concatenate([entries(each)[1] for each in acting]))
+        self._open = np.union1d(self._open, np.arange(size - kept, size))
         probes = np.random.default_rng(0).normal(size=(PROBES, size)) / np.sqrt(PROBES)
         self._rows = probes.astype(float if self.real else complex)  # the probes, then Qᵀ
         self.size = 0
-        self._levels: Array = np.empty(0)
-        self._states: Array = np.empty(0)
+        self._closed: _Closed | None = None
         self.projected = [np.zeros((PROBES, 0)) for _ in self.matrices]
         self.projected_coupling = self.project(coupling)
         if kept:
@@ -67,49 +72,51 @@ class Subspace:
 
     def solve(self, energy: complex, strengths: Array, sources: Array) -> tuple[Array, Array]:
         """For projected sources B, the y with Q†(B − A Q y) = 0, and the sampled residual."""
-        coupling = self.projected_coupling
-        if len(self._levels) == self.size > 0:
-            return self._solve_by_levels(energy, sources)
-        matrix = (np.sign(energy.imag) * 0.5j * coupling) @ dagger(coupling[PROBES:])
-        matrix -= self.projected[1]
-        for strength, term in zip(strengths, self.projected[2:], strict=True):
-            matrix -= strength * term
-        matrix[:PROBES] += energy * self.projected[0][:PROBES]
-        np.einsum("ii->i", matrix[PROBES:])[:] += energy
-        solution = np.linalg.solve(matrix[PROBES:], sources[PROBES:])
-        return solution, sources[:PROBES] - matrix[:PROBES] @ solution
+        coupling, loss = self.projected_coupling, np.sign(energy.imag) * 0.5j
+
+        def rows(which: slice) -> Array:
+            """Those of the projected A, less z Q†SQ."""
+            result = (loss * coupling[which]) @ dagger(coupling[PROBES:])
+            for strength, term in zip([1.0, *strengths], self.projected[1:], strict=True):
+                result -= strength * term[which]
+            return result
+
+        if self._closed:
+            solution = self._closed.solve(energy, strengths, sources[PROBES:])
+        else:
+            matrix = rows(slice(PROBES, None))
+            np.einsum("ii->i", matrix)[:] += energy
+            solution = np.linalg.solve(matrix, sources[PROBES:])
+        probed = rows(slice(PROBES)) + energy * self.projected[0][:PROBES]
+        return solution, sources[:PROBES] - probed @ solution
 
     def diagonalise(self) -> None:
-        """Make many solves cheap, for as long as the basis stays as it is. Only a static H can."""
-        if len(self.matrices) == 2 and len(self._levels) != self.size:
-            self._levels, self._states = np.linalg.eigh(self.projected[1][PROBES:])
-
-    def _solve_by_levels(self, energy: complex, sources: Array) -> tuple[Array, Array]:
-        """In the eigenbasis of H, the losses are an update of low rank."""
-        coupling, loss = self.projected_coupling, np.sign(energy.imag) * 0.5j
-        both = real_times(dagger(self._states), np.hstack([coupling, sources])[PROBES:])
-        closed = real_times(self._states, both / (energy - self._levels[:, None]))
-        count, seen = coupling.shape[1], loss * dagger(coupling[PROBES:]) @ closed
-        lost = np.linalg.solve(np.eye(count) + seen[:, :count], seen[:, count:])
-        solution = closed[:, count:] - closed[:, :count] @ lost
-        unit, hamiltonian = (each[:PROBES] for each in self.projected)
-        applied = (energy * unit - hamiltonian) @ solution + coupling[:PROBES] @ lost
-        return solution, sources[:PROBES] - applied
+        """Make many solves cheap, for as long as the basis stays as it is."""
+        kept, touched = self._kept, self._open[: len(self._open) - self._kept]
+        if not self._closed and len(touched) < _FEW_OPEN * (self.size - kept):
+            blocks = [dense(m[self._open][:, self._open]) for m in (self._loss, *self.matrices[1:])]
+            inner = self.projected[1][PROBES + kept :, kept:]
+            inner = inner.real if self.real else inner
+            self._closed = _Closed(inner, self.basis[touched, kept:], blocks)
 
     def lifted(self, states: Array) -> Array:
         """Q times columns (states, n)."""
-        return real_times(self.basis, states)
+        result = real_times(self.basis[:, self._kept :], states[self._kept :])
+        result[self.orbitals - self._kept :] = states[: self._kept]
+        return result
 
     def add(self, columns: Array) -> int:
         """Extend the basis to hold these columns (N, n). Returns the number of new states."""
         columns = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
         if self.real:
             columns = np.ascontiguousarray(columns, complex).view(float)
+        columns[self.orbitals - self._kept :] = 0
+        basis = self.basis[:, self._kept :]
         # The second pass removes what the first one's rounding left, and what was only rounding.
         for least in (1e3 * EPS, 0.5):
-            overlaps = dagger(self._weighted(columns)) @ self.basis
+            overlaps = dagger(self._weighted(columns)) @ basis
             if np.abs(overlaps).max(initial=0) > _ORTHOGONAL:
-                columns = columns - (overlaps.conj() @ self.basis.T).T
+                columns = columns - (overlaps.conj() @ basis.T).T
             norms, directions = np.linalg.eigh(dagger(columns) @ self._weighted(columns))
             kept = norms > max(least**2, _INDEPENDENT**2 * norms.max(initial=0))
             columns = columns @ (directions[:, kept] / np.sqrt(norms[kept]))
@@ -127,6 +134,7 @@ class Subspace:
             self._rows = rows
         self._rows[old : old + count] = columns.T
         self.size += count
+        self._closed = None if count else self._closed
         for index, matrix in enumerate(self.matrices):
             rows = self._rows[: old + count if index else PROBES]  # Q†SQ is known
             touched = np.flatnonzero(np.diff(matrix.indptr))
@@ -136,6 +144,40 @@ class Subspace:
             below = dagger(new[PROBES:old]) if index else new[:0, :1].reshape(0, old - PROBES)
             self.projected[index] = np.hstack([np.vstack([self.projected[index], below]), new])
         self.projected_coupling = self.project(self.coupling)
+
+
+class _Closed:
+    """The eigenbasis of H without the kept orbitals. All else is an update on a few orbitals.
+
+    With g = (z − H)⁻¹ there and 1 on the kept ones, and Z the rows of Q on the few,
+    A = g⁻¹ + Z† X Z, so that y = g (B − Z† u) with (1 + X Z g Z†) u = X Z g B.
+
+    Parameters
+    ----------
+    hamiltonian : H in the states that are not kept
+    rows : those states on the orbitals that the update touches
+    blocks : (i/2) W W†, H and the M_k, on those orbitals and then the kept ones
+    """
+
+    def __init__(self, hamiltonian: Array, rows: Array, blocks: list[Array]) -> None:
+        self._levels, self._states = np.linalg.eigh(hamiltonian)
+        self._rows, self._blocks = rows @ self._states, blocks
+        blocks[1][: len(rows), : len(rows)] = 0
+
+    def solve(self, energy: complex, strengths: Array, sources: Array) -> Array:
+        factors = [np.sign(energy.imag), -1.0, *-strengths]
+        update = np.sum([f * block for f, block in zip(factors, self._blocks, strict=True)], 0)
+        rows, touched = self._rows, len(self._rows)
+        kept, green = len(update) - touched, 1 / (energy - self._levels[:, None])
+        np.einsum("ii->i", update)[touched:] += energy - 1
+        closed = green * real_times(dagger(self._states), sources[kept:])
+        scattered = green * dagger(rows)
+        given = update @ np.vstack([real_times(rows, closed), sources[:kept]])
+        update[:, :touched] = update[:, :touched] @ real_times(rows, scattered)
+        np.einsum("ii->i", update)[:] += 1
+        lost = np.linalg.solve(update, given)
+        inside = real_times(self._states, closed - scattered @ lost[:touched])
+        return np.vstack([sources[:kept] - lost[touched:], inside])
 
 
 def real_if_close(matrix: Matrix) -> Matrix:
