@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .driven import mean_field
+from .driven import mean_field, slow_drive
 from .driven import method as driven
 from .driven.shared_contacts import exchanged_energy
 from .eigenbasis import method as eigenbasis
@@ -38,31 +38,35 @@ _AFFORDABLE, _FEW = 3e4, 24
 _MARGIN = 25
 
 
-def choose(problem: Problem, request: Request) -> Method:
-    """The cheapest method that is exact for this request."""
-    if problem.drives or isinstance(request, TwoTime):
-        return driven.solve
-    plain_mean = isinstance(request, Mean) and request.quantity.operator is None
-    if (plain_mean and not problem.sources) or not isinstance(request, InTime | Mean):
-        return scattering.solve
-    return eigenbasis.solve
-
-
 def solve(problem: Problem, request: Request, accuracy: float) -> Estimate:
     """The answer to a request, at a relative accuracy."""
+    return choose(problem, request, accuracy)(problem, request, accuracy)
+
+
+def choose(problem: Problem, request: Request, accuracy: float) -> Method:
+    """The cheapest way that is exact for this request."""
     if problem.interaction:
-        return _self_consistent(problem, request, accuracy)
+        return _self_consistent
     if isinstance(request, EnergyFlow):
-        return _energy_flow(problem, request, accuracy)
-    if isinstance(request, Noise) and problem.drives:
-        return _driven_noise(problem, request, accuracy)
+        return _energy_flow
     if isinstance(request, Noise | Transmission | Admittance):
-        return choose(problem, request)(problem, request, accuracy)
-    if choose(problem, request) is scattering.solve:
-        try:
-            return scattering.solve(problem, request, accuracy)
-        except SlowlyDecaying:  # short pulses have so many sidebands that time is cheaper
-            pass
+        return _driven_noise if problem.drives else scattering.solve
+    plain_mean = isinstance(request, Mean) and request.quantity.operator is None
+    if plain_mean and not (problem.drives or problem.sources):
+        return _by_sidebands
+    return slow_drive.solve if slow_drive.serves(problem, request, accuracy) else _by_motion
+
+
+def _by_sidebands(problem: Problem, request: Request, accuracy: float) -> Estimate:
+    try:
+        return scattering.solve(problem, request, accuracy)
+    except SlowlyDecaying:  # short pulses have so many sidebands that time is cheaper
+        return _by_motion(problem, request, accuracy)
+
+
+def _by_motion(problem: Problem, request: Request, accuracy: float) -> Estimate:
+    """The answer by the equations of motion, as a sum over the fillings of the leads."""
+    assert isinstance(request, InTime | Mean | TwoTime)
     if problem.reservoirs:
         estimate = reservoirs.solve(problem, request, accuracy, _in_time)
     else:
@@ -104,7 +108,7 @@ def _settled(problem: Problem) -> Problem:
 
 
 def _in_time(problem: Problem, request: Request, accuracy: float) -> Estimate:
-    """The answer by the equations of motion, without the walls unless they matter."""
+    """The answer for one filling, without the walls unless they matter."""
     assert isinstance(request, InTime | Mean | TwoTime)
     in_sites = problem.drives or isinstance(request, TwoTime)
     method, stop = driven.solve if in_sites else eigenbasis.solve, np.inf
@@ -151,7 +155,8 @@ def _for_a_weak_disturbance(
     return replace(estimate, scale=min(estimate.scale, max(scale, largest)))
 
 
-def _driven_noise(problem: Problem, request: Noise, accuracy: float) -> Estimate:
+def _driven_noise(problem: Problem, request: Request, accuracy: float) -> Estimate:
+    assert isinstance(request, Noise)
     near = without_walls(_settled(problem))
     estimate = driven.solve(near.problem if near else problem, request, accuracy)
     if near:  # noise is at most twice the currents that make it up, thermal ones included
@@ -163,7 +168,8 @@ def _driven_noise(problem: Problem, request: Noise, accuracy: float) -> Estimate
     return entry_by_entry(estimate.values, entries, estimate.truncation, estimate.rounding)
 
 
-def _energy_flow(problem: Problem, request: EnergyFlow, accuracy: float) -> Estimate:
+def _energy_flow(problem: Problem, request: Request, accuracy: float) -> Estimate:
+    assert isinstance(request, EnergyFlow)
     if problem.drives:
         flows = heat.driven_flow(problem, request.heat, accuracy, solve)
         return heat.total(flows + exchanged_energy(near_part(problem), accuracy))

@@ -6,13 +6,10 @@ from dataclasses import replace
 from itertools import islice
 
 import numpy as np
-from scipy import special
 
 from ..checks.limits import require_memory, require_orbitals
 from ..checks.matrices import diagonal, sparse
 from ..engine.device.krylov import TooManyStates
-from ..engine.driven import slow_drive
-from ..engine.problem.requests import Estimate, InTime, Request
 from ..engine.signals.signal import Signal
 from ..model.junction import Junction, parts
 from ..model.waveform import as_signal
@@ -34,7 +31,6 @@ _STEP, _BANDED_STEP = 10**1.5, 10.0
 _FINEST = 1e-14
 _SLACK = 100  # a change is often this much smaller than the value at rest, which sets the error
 _WIDENING = 0.1  # the power of the accuracy that makes each fit's window a quarter wider
-_STEPS_PER_STATE = 0.5  # past this, the engine's own way of composing whole maps is as quick
 _GROWTH = 1.05  # a basis that has grown by less is no check of the one before
 _IDLE = 2  # finer bounds that may pass so, before the basis counts as complete
 _CURE = "raise tol, smooth any jump, or lower the bias, the frequency or the temperature"
@@ -85,27 +81,6 @@ def projections(
         if given < 2:  # otherwise there is an answer, with an error to warn of
             reach = _second(excitation, reading, stop, frequency)[1]
             raise ValueError(_refusal(size, error.args[0], most, reach, reading)) from None
-
-
-def in_long_steps(reduction: Reduction, request: Request, tol: float) -> Estimate | None:
-    """A driven transient in steps that follow the window of its projection, if that pays."""
-    problem, projection = reduction.problem, reduction.projection
-    if not (projection and problem.drives and isinstance(request, InTime)):
-        return None
-    if request.steady or problem.quench or problem.reservoirs or request.times[-1] <= 0:
-        return None
-    accuracy, reach = projection.accuracy, projection.window
-    # A polynomial misses J_n(ωh/2) of each frequency, which has only its weight in the window.
-    frequencies = np.maximum(reach.high - problem.mu, problem.mu - reach.low)
-    phases = np.linspace(0.01, 1, 100) * slow_drive.STAGES
-    allowed = accuracy * 10.0 ** np.arange(len(frequencies))
-    resolved = phases[special.jv(slow_drive.STAGES, phases[1:]).searchsorted(allowed)]
-    longest = float((2 * resolved / frequencies).min())
-    steps = slow_drive.count_steps(problem, request.times[-1], longest)
-    pays = steps <= _STEPS_PER_STATE * projection.states
-    if not (pays and slow_drive.is_accurate(problem, tol / 10)):
-        return None
-    return slow_drive.solve(problem, request, accuracy, longest)
 
 
 def needed_states(

@@ -14,7 +14,7 @@ from ..checks.limits import require_orbitals
 from ..checks.matrices import Matrix, dense, diagonal
 from ..engine.device.modes import Device
 from ..engine.numerics.arrays import EPS, Array, dagger
-from ..engine.problem.problem import Problem, Reservoir, norm_bound
+from ..engine.problem.problem import Problem, Reservoir, Spectrum, norm_bound
 from ..engine.problem.quantities import Currents, Elements, Expectations, Quantity
 from ..engine.signals.signal import Signal
 from ..model.junction import parts
@@ -82,6 +82,10 @@ class Reduction:
         fermi = fermi_function(sim, sim.beta, numbers)
         self.problem = Problem(initial, device, biases, drives, strength, sim.mu, fermi)
         self.problem.interaction = interaction_of(sim, self.basis, model.size)
+        if projection and sim.fermi == "auto":
+            low, high = projection.window.low, projection.window.high
+            frequencies = np.maximum(high - sim.mu, sim.mu - low)
+            self.problem.spectrum = Spectrum(projection.accuracy, frequencies)
         if sim.fillings.count((sim.mu, sim.beta)) < len(sim.fillings):
             own = [(each.charge, *sim.fillings[each.lead]) for each in model.terminals]
             reservoirs = [
@@ -245,7 +249,12 @@ class Reduction:
         matrix = padded(matrix, self._model.size)
         if self.basis is None:
             return np.asarray(dense(matrix), complex)
-        return carried(matrix, self.basis)
+        if parts(self._sim.junction).overlap is not None:
+            return carried(matrix, self.basis)
+        # What most orbitals share needs no product: the charge of the device is 1 on all but a few.
+        common = float(np.median(matrix.diagonal().real))
+        rest = matrix - diagonal(np.full(self._model.size, common))
+        return carried(rest, self.basis) + common * np.eye(self.basis.shape[1])
 
     def _on_extra(self, shifts: Sequence[tuple[Terminal, int]]) -> Array:
         """The matrix that shifts the extra orbitals of these terminals."""

@@ -18,7 +18,7 @@ from . import accuracy, impulse
 from .excitation import Excitation, doubt
 from .expansion import expansion
 from .extension import FINEST_FIT, Extended, Fit, extended, is_banded
-from .large import in_long_steps, is_large, projections
+from .large import is_large, projections
 from .perturbation import Perturbation
 from .projection import Reading
 from .reduction import Reduction
@@ -84,9 +84,7 @@ class Refinement:
         for reduction in reductions:
             if coarser and reduction.error >= coarser[0] and not reduction.projection:
                 continue  # nothing finer was found
-            request = ask(reduction)
-            quick = in_long_steps(reduction, request, sim.tol) if sim.fermi == "auto" else None
-            estimate = quick or self._converged(reduction.problem, request)
+            estimate = self._converged(reduction.problem, ask(reduction))
             if finish:
                 estimate.values = finish(reduction, estimate.values)
             error, signals = reduction.error * estimate.scale, reduction.problem.signals

@@ -7,8 +7,9 @@ from scipy import integrate, sparse
 from scripts import run
 
 import tdlb_framework as tdlb
-from tdlb_framework.engine.device import fermi_sea, krylov, resolvent
-from tdlb_framework.simulation import impulse, large, refinement
+from tdlb_framework.engine.device import fermi_sea, krylov, resolvent, subspace
+from tdlb_framework.engine.driven import slow_drive
+from tdlb_framework.simulation import accuracy, impulse, large
 
 PULSE = tdlb.waveform("gaussian", amplitude=0.03, center=90, width=15)
 TIMES = np.linspace(0, 240, 13)
@@ -46,17 +47,17 @@ def on_orbitals(size, orbitals, values=1.0):
 @pytest.fixture
 def states(monkeypatch):
     """Sends any device down the reduced path, and lists the sizes that the engine is given."""
-    sizes, tried = [], refinement.in_long_steps
+    sizes, converge = [], accuracy.converge
 
-    def counted(reduction, *others):
-        sizes.append(len(reduction.problem.device.hamiltonian))
-        return tried(reduction, *others)
+    def counted(problem, *others):
+        sizes.append(len(problem.device.hamiltonian))
+        return converge(problem, *others)
 
-    monkeypatch.setattr(refinement, "in_long_steps", counted)
+    monkeypatch.setattr(accuracy, "converge", counted)
     for name, value in {"SMALLEST": 0, "_SPARSE": 2, "_WORTHWHILE": 50, "_ABANDONED": 50}.items():
         monkeypatch.setattr(large, name, value)
     monkeypatch.setattr(impulse, "_DIAGONALISATION", 0)
-    monkeypatch.setattr(large, "_STEPS_PER_STATE", 5)
+    monkeypatch.setattr(slow_drive, "_STEPS_PER_STATE", 5)
     return sizes
 
 
@@ -287,3 +288,18 @@ def test_a_change_is_counted_from_equilibrium_on_a_small_device_too(name):
     whole = sim.measure(name, [5, 2, 0]).values
     assert abs(whole[2]).max() > 1e-3
     assert np.allclose(sim.measure(name, [5, 2], change=True), whole[:2] - whole[2], 0, 1e-8)
+
+
+@pytest.mark.parametrize(("kept", "flux"), [(0, 0.0), (5, 0.0), (5, 0.1)])
+def test_a_basis_gives_the_same_waves_through_its_levels(kept, flux):
+    h, random = sparse.csr_array(wire(flux=flux).hamiltonian), np.random.default_rng(0)
+    gates = [on_orbitals(150, [70, 71]), on_orbitals(150, [148, 149])]
+    coupling = sparse.csr_array(np.eye(150)[:, [0, 1, 149]] * [1, 0.5j, 2])
+    space = subspace.Subspace([h, *gates], coupling, None, kept)
+    space.add(random.normal(size=(150, 45)) + 1j * random.normal(size=(150, 45)))
+    space.diagonalise()
+    basis, strengths = space.basis, np.array([0.3, -0.2])
+    for energy in (MU + 0.01j, MU - 3j):
+        waves = space.solve(energy, strengths, space.project(coupling))[0]
+        residual = coupling - space.operator(energy, strengths) @ space.lifted(waves)
+        assert np.abs(basis.conj().T @ residual).max() < 1e-11

@@ -7,8 +7,8 @@ With ρ = ρ_eq + R D R†, u = e^{iψ}, w = L W, and M(t) = L Σ_k f_k M_k R = 
     dD/dt = −i(ε_j − ε_k*) D + X + X†,    X = −i M (L ρ_eq L† + D) − i w P†
 
 Radau collocation lets levels far from μ follow the drive without resolving their phases. It is
-diagonal in the modes, and M is iterated on, so a step costs N² × rank and not N³. The caller sets
-the step and checks the result: this serves projections, whose window of energies is known.
+diagonal in the modes, and M is iterated on, so a step costs N² × rank and not N³. The step follows
+the problem's `spectrum`, and whoever states that checks the result.
 """
 
 import math
@@ -17,31 +17,44 @@ from functools import cache
 
 import numpy as np
 from numpy.polynomial import legendre
+from scipy import special
 
 from ...checks import progress
 from ...checks.limits import require_memory
+from ...checks.matrices import support
 from ..numerics.arrays import EPS, Array, dagger, mix
 from ..problem.problem import Problem
 from ..problem.quantities import Currents, Elements, Expectations, Quantity
-from ..problem.requests import Estimate, InTime
+from ..problem.requests import Estimate, InTime, Request
 from ..signals.phase_integral import PhaseIntegral
 from .poles import shortened
 
 STAGES = 8  # even, so that they come in conjugate pairs; each two more cost a digit to rounding
 _WINDING = 1.2  # the phase that a drive may wind in a step; an iteration gains about 4 over this
 _ITERATIONS = 40
+_STEPS_PER_STATE = 0.5  # past this, composing whole maps as `method` does is as quick
 _ROUNDING = 1e4 * EPS  # of the transformation of the stages
 
 
-def count_steps(problem: Problem, stop: float, longest: float) -> int:
+def serves(problem: Problem, request: Request, accuracy: float) -> bool:
+    """Whether this is a transient that needs few steps, with modes well enough conditioned."""
+    if not (problem.spectrum and problem.drives and isinstance(request, InTime)):
+        return False
+    if request.steady or problem.quench or problem.reservoirs or request.times[-1] <= 0:
+        return False
+    few = _count_steps(problem, request.times[-1]) <= _STEPS_PER_STATE * len(problem.drives[0][0])
+    return few and _rounding(problem) < 5 * accuracy
+
+
+def _count_steps(problem: Problem, stop: float) -> int:
+    """A polynomial misses J_n(ωh/2) of each frequency, which has only its weight in the result."""
+    assert problem.spectrum
+    frequencies, phases = problem.spectrum.frequencies, np.linspace(0.01, 1, 100) * STAGES
+    allowed = problem.spectrum.accuracy * 10.0 ** np.arange(len(frequencies))
+    resolved = phases[special.jv(STAGES, phases[1:]).searchsorted(allowed)]
     problem.survey(stop)
     height = sum(signal.peak for _, signal in problem.drives)
-    return math.ceil(stop * max(1 / longest, height / _WINDING))
-
-
-def is_accurate(problem: Problem, accuracy: float) -> bool:
-    """Whether the modes are well enough conditioned."""
-    return _rounding(problem) < accuracy
+    return math.ceil(stop * max((frequencies / (2 * resolved)).max(), height / _WINDING))
 
 
 def _rounding(problem: Problem) -> float:
@@ -49,10 +62,11 @@ def _rounding(problem: Problem) -> float:
     return (_ROUNDING + EPS * condition) * condition
 
 
-def solve(problem: Problem, request: InTime, accuracy: float, longest: float) -> Estimate:
-    """A transient without a quench, in steps no longer than `longest`."""
+def solve(problem: Problem, request: Request, accuracy: float) -> Estimate:
+    """A transient that this method `serves`, to the accuracy of the problem's spectrum."""
+    assert problem.spectrum and isinstance(request, InTime)
     times, quantity, modes = request.times, request.quantity, problem.device.modes
-    count = count_steps(problem, times[-1], longest)
+    count, accuracy = _count_steps(problem, times[-1]), problem.spectrum.accuracy
     length, nodes = times[-1] / count, _radau()[0]
     equations, read = _Equations(problem, length, times[-1], accuracy), _readout(problem, quantity)
     ranks = [each.shape[1] for each in problem.device.couplings]
@@ -80,6 +94,16 @@ def solve(problem: Problem, request: InTime, accuracy: float, longest: float) ->
     if isinstance(quantity, Currents):
         scale = min(scale, quantity.norm * problem.device.channels * problem.amplitude)
     return Estimate(request.reduce(values), 0.0, EPS * modes.condition**2 * scale, scale)
+
+
+def _factorised(matrix: Array, negligible: float) -> tuple[Array, Array]:
+    """The eigenvalues of a Hermitian matrix that count, and their vectors (N, rank)."""
+    states, block = support(matrix)
+    levels, inside = np.linalg.eigh(block)
+    kept = np.abs(levels) > negligible
+    vectors = np.zeros((len(matrix), kept.sum()), complex)
+    vectors[states] = inside[:, kept]
+    return levels[kept], vectors
 
 
 @cache
@@ -119,11 +143,9 @@ class _Equations:
         gaps = 1j * (self._energies[:, None] - self._energies.conj())
         self._responses = [1 / (rate / length + gaps) for rate in _radau()[1][: STAGES // 2]]
 
-        factors = [np.linalg.eigh(matrix) for matrix, _ in problem.drives]
-        kept = [np.abs(levels) > 1e-2 * accuracy for levels, _ in factors]
-        self._owner = np.repeat(np.arange(len(kept)), [each.sum() for each in kept])
-        vectors = np.hstack([f[1][:, used] for f, used in zip(factors, kept, strict=True)])
-        levels = np.concatenate([f[0][used] for f, used in zip(factors, kept, strict=True)])
+        factors = [_factorised(matrix, 1e-2 * accuracy) for matrix, _ in problem.drives]
+        self._owner = np.repeat(np.arange(len(factors)), [len(each) for each, _ in factors])
+        levels, vectors = (np.hstack(each) for each in zip(*factors, strict=True))
         self._left, self._right = modes.left @ vectors * levels, dagger(vectors) @ modes.right
         self._sea = dagger(vectors) @ problem.density(modes) @ dagger(modes.left)
         self._memory, self._density = 0 * self._resting, np.zeros((size, size), complex)

@@ -49,6 +49,15 @@ class Sources:
     dark: bool
 
 
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """What a projection holds: its `accuracy`, and for each k the frequency past which a result
+    has less than 10⁻ᵏ of its weight."""
+
+    accuracy: float
+    frequencies: Array
+
+
 @dataclass
 class Problem:
     """A device in a steady state up to t = 0, and what acts on it afterwards.
@@ -63,6 +72,7 @@ class Problem:
     reservoirs : each lead's own filling or None; empty if no lead has one
     sources : set on the parts into which a problem with `reservoirs` is split, for time
     interaction : the mean field, if there is one
+    spectrum : set by a caller that knows it, and that checks the answer against a finer problem
     """
 
     initial: Device
@@ -75,6 +85,7 @@ class Problem:
     reservoirs: Sequence[Reservoir | None] = ()
     sources: Sources | None = None
     interaction: Interaction | None = None
+    spectrum: Spectrum | None = None
 
     @property
     def fillings(self) -> list[Reservoir]:
