@@ -1,6 +1,6 @@
 """The same problems here and in tkwant, side by side: `make bench-tkwant`, or name the cases.
 
-Times are CPU seconds on one thread. The reference cases and a wire of 2,080 sites are timed, with
+Times are CPU seconds on one thread. The reference cases and a wire of 4,000 sites are timed, with
 the leads' preparation and a check of both answers. For the tutorial's problems tkwant
 is refined until it converges, and its answers are saved as JSON.
 """
@@ -31,7 +31,7 @@ TIMED = {"exact_cavity": 1e-6, "exact_three_leads": 1e-6, "wire": 1e-4}  # each 
 
 
 def timed_case(name):
-    """A reference case, or one in its form: a pulse through a cold, disordered wire."""
+    """A reference case, or one in its form: a pulse through a cold quantum point contact."""
     if name != "wire":
         return cases.with_real_leads(name)[0]
 
@@ -41,10 +41,11 @@ def timed_case(name):
     def chain(size):
         return 2 * np.eye(size) - np.eye(size, k=1) - np.eye(size, k=-1)
 
-    width, length = 8, 260
+    width, length = 20, 200
     size, cell = width * length, chain(width) + 2 * np.eye(width)
     hamiltonian = np.kron(chain(length), np.eye(width)) + np.kron(np.eye(length), chain(width))
-    hamiltonian += np.diag(np.random.default_rng(0).uniform(0, 0.05, size))
+    x, y = np.mgrid[-1 : 1 : length * 1j, -1 : 1 : width * 1j].reshape(2, -1)
+    hamiltonian += np.diag(np.exp(-((4 * x) ** 2)) * (0.04 + 0.3 * (y - 0.2) ** 2))
     lead = {"size": width, "cell": listed(cell), "hopping": listed(-np.eye(width))}
     return {
         "size": size,
@@ -55,8 +56,8 @@ def timed_case(name):
         },
         "bias": {"L": {"kind": "gaussian", "amplitude": 0.02, "center": 100, "width": 16}},
         "beta": np.inf,
-        "mu": 0.4,
-        "times": list(range(0, 401, 20)),
+        "mu": 0.15,
+        "times": list(range(0, 601, 20)),
         "atol": 1e-6,  # on one bond's current, about a thousandth of the largest
     }
 

@@ -13,7 +13,7 @@ the problem's `spectrum`, and whoever states that checks the result.
 
 import math
 from collections.abc import Callable
-from functools import cache
+from dataclasses import replace
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -21,19 +21,17 @@ from scipy import special
 
 from ...checks import progress
 from ...checks.limits import require_memory
-from ...checks.matrices import support
+from ...checks.matrices import diagonal, support
 from ..numerics.arrays import EPS, Array, dagger, mix
 from ..problem.problem import Problem
 from ..problem.quantities import Currents, Elements, Expectations, Quantity
 from ..problem.requests import Estimate, InTime, Request
 from ..signals.phase_integral import PhaseIntegral
 from .poles import shortened
+from .radau import ROUNDING, STAGES, Collocation, Term, tableau
 
-STAGES = 8  # even, so that they come in conjugate pairs; each two more cost a digit to rounding
 _WINDING = 1.2  # the phase that a drive may wind in a step; an iteration gains about 4 over this
-_ITERATIONS = 40
 _STEPS_PER_STATE = 0.5  # past this, composing whole maps as `method` does is as quick
-_ROUNDING = 1e4 * EPS  # of the transformation of the stages
 
 
 def serves(problem: Problem, request: Request, accuracy: float) -> bool:
@@ -59,7 +57,7 @@ def _count_steps(problem: Problem, stop: float) -> int:
 
 def _rounding(problem: Problem) -> float:
     condition = problem.device.modes.condition
-    return (_ROUNDING + EPS * condition) * condition
+    return (ROUNDING + EPS * condition) * condition
 
 
 def solve(problem: Problem, request: Request, accuracy: float) -> Estimate:
@@ -67,7 +65,7 @@ def solve(problem: Problem, request: Request, accuracy: float) -> Estimate:
     assert problem.spectrum and isinstance(request, InTime)
     times, quantity, modes = request.times, request.quantity, problem.device.modes
     count, accuracy = _count_steps(problem, times[-1]), problem.spectrum.accuracy
-    length, nodes = times[-1] / count, _radau()[0]
+    length, nodes = times[-1] / count, tableau()[0]
     equations, read = _Equations(problem, length, times[-1], accuracy), _readout(problem, quantity)
     ranks = [each.shape[1] for each in problem.device.couplings]
     instants = (length * (np.arange(count)[:, None] + nodes)).ravel().clip(max=times[-1])
@@ -106,27 +104,11 @@ def _factorised(matrix: Array, negligible: float) -> tuple[Array, Array]:
     return levels[kept], vectors
 
 
-@cache
-def _radau() -> tuple[Array, Array, Array, Array]:
-    """The nodes in (0, 1], and d, T and T⁻¹ with T diag(d) T⁻¹ the derivative of what starts at 0.
-
-    T⁻¹ takes a constant to ones. Stage i + STAGES/2 is the conjugate of stage i.
-    """
-    nodes = (1 + legendre.legroots(np.append(np.zeros(STAGES - 1), [-1.0, 1.0]))) / 2
-    integrals = legendre.legint(np.eye(STAGES), lbnd=-1, scl=0.5)
-    basis = legendre.legvander(2 * nodes - 1, STAGES)
-    rates, vectors = np.linalg.eig(basis[:, :-1] @ np.linalg.inv(basis @ integrals))
-    upper = rates.imag > 0
-    vectors = np.hstack([vectors[:, upper], vectors[:, upper].conj()])
-    vectors = vectors * np.linalg.solve(vectors, np.ones(STAGES))
-    return nodes, np.append(rates[upper], rates[upper].conj()), vectors, np.linalg.inv(vectors)
-
-
 class _Equations:
     """The state (a, D, P), and steps of one length. Stacks of stages are held times T⁻¹."""
 
     def __init__(self, problem: Problem, length: float, stop: float, accuracy: float) -> None:
-        modes, self._length, self._accuracy = problem.device.modes, length, accuracy
+        modes, self._length = problem.device.modes, length
         self._energies, self._inward = modes.energies - problem.mu, np.hstack(modes.inward)
         size = len(self._energies)
         strength = min(1.0, problem.amplitude * length)
@@ -141,100 +123,73 @@ class _Equations:
         self._decays = (poles.rates + 1j * self._energies[:, None])[:, :, None]
         self._resting = self._inward[:, None] / self._decays
         gaps = 1j * (self._energies[:, None] - self._energies.conj())
-        self._responses = [1 / (rate / length + gaps) for rate in _radau()[1][: STAGES // 2]]
+        self._responses = [1 / (rate / length + gaps) for rate in tableau()[1][: STAGES // 2]]
 
-        factors = [_factorised(matrix, 1e-2 * accuracy) for matrix, _ in problem.drives]
-        self._owner = np.repeat(np.arange(len(factors)), [len(each) for each, _ in factors])
-        levels, vectors = (np.hstack(each) for each in zip(*factors, strict=True))
-        self._left, self._right = modes.left @ vectors * levels, dagger(vectors) @ modes.right
-        self._sea = dagger(vectors) @ problem.density(modes) @ dagger(modes.left)
+        sea, terms = problem.density(modes), []
+        for matrix, _ in problem.drives:
+            levels, vectors = _factorised(matrix, 1e-2 * accuracy)
+            weighted = dagger(vectors * levels)
+            at_rest = weighted @ sea @ dagger(modes.left)
+            terms.append(Term(-1j * modes.left @ vectors, weighted @ modes.right, at_rest))
+        allowed = accuracy * strength / length
+        self._densities = Collocation(terms, dagger(modes.right), allowed, hermitian=True)
+        at_rest = self._resting.reshape(size, -1)
+        terms = [replace(each, resting=each.right @ at_rest) for each in terms]
+        metric = diagonal(poles.weights.repeat(self._inward.shape[1]))
+        # A current sums over these columns, and their errors may all have one sign.
+        self._memories = Collocation(terms, metric, allowed / math.sqrt(columns), hermitian=False)
         self._memory, self._density = 0 * self._resting, np.zeros((size, size), complex)
         self._amplitude = 0 * self._inward
-        self._rounding = _rounding(problem)
-        self._largest: dict[str, float] = {}
 
     def step(self, heights: Array, phases: Array) -> tuple[list[Array], Array]:
         """For f (stages, drives) and ψ (stages, channels): D and P, each at the start and then
         in its stages. Of the stages of D only the first half is given; the rest are adjoints."""
-        _, rates, to_nodes, to_stages = _radau()
-        rates, half = rates / self._length, STAGES // 2
-        on = (np.abs(heights).max(axis=0) > self._negligible)[self._owner]
-        heights, left, right = heights[:, self._owner[on], None], self._left[:, on], self._right[on]
-        size, shape = len(left), self._memory.shape
-
+        _, rates, to_nodes, to_stages = tableau()
+        rates, half, size = rates / self._length, STAGES // 2, len(self._density)
+        heights = (heights * (np.abs(heights).max(axis=0) > self._negligible)).T
         forcing = to_stages @ np.expm1(-1j * phases)
-        memories = np.empty((STAGES, *shape), complex)
 
-        def memory(pulls: Array) -> Array:
-            for stage, (rate, each) in enumerate(zip(rates, memories, strict=True)):
-                np.matmul(-1j * left, pulls[stage], out=each.reshape(size, -1))
-                each += rate * self._memory
-                each += (self._inward * forcing[stage])[:, None]
+        def memory(left: Array, rows: Array, whole: bool) -> Array:
+            stack = left @ rows
+            for rate, force, each in zip(rates, forcing, stack, strict=True):
+                each = each.reshape(self._memory.shape)
+                if whole:
+                    each += rate * self._memory + (self._inward * force)[:, None]
                 each *= 1 / (rate + self._decays)
-            return np.asarray(right @ memories.reshape(STAGES, size, -1))
+            return np.asarray(stack)
 
-        start, resting = (right @ each.reshape(size, -1) for each in (self._memory, self._resting))
-        self._iterate("memory", memory, heights, start, resting)
+        memories = self._memories.step(self._memory.reshape(size, -1), heights, memory)
+        memories = memories.reshape(STAGES, *self._memory.shape)
         factors = np.exp(1j * phases)[:, None]
         amplitudes = (1 - factors) * (self._weights @ self._resting) - factors * mix(
             to_nodes, self._weights @ memories
         )
-        emitted = mix(to_stages, dagger(amplitudes))
 
-        densities = [self._density] * (1 + half)
-        sources = -1j * np.hstack([left, self._inward])
+        def density(left: Array, rows: Array, whole: bool) -> Array:
+            if whole:
+                left = np.hstack([left, -1j * self._inward])
+                rows = np.concatenate([rows, mix(to_stages, dagger(amplitudes))], axis=1)
+            stack = np.empty((half, size, size), complex)
+            for stage, each in enumerate(stack):
+                both = np.hstack([left, dagger(rows[stage + half])])
+                np.matmul(both, np.vstack([rows[stage], dagger(left)]), out=each)
+                if whole:
+                    each += rates[stage] * self._density
+                each *= self._responses[stage]
+            return stack
 
-        def density(pulls: Array) -> Array:
-            rows, seen = np.concatenate([pulls, emitted], axis=1), np.empty_like(pulls)
-            for stage, response in enumerate(self._responses):
-                each = np.hstack([sources, dagger(rows[stage + half])]) @ np.vstack(
-                    [rows[stage], dagger(sources)]
-                )
-                each += rates[stage] * self._density
-                each *= response
-                seen[stage], seen[stage + half] = right @ each, dagger(each @ dagger(right))
-                densities[1 + stage] = each
-            return seen
-
-        self._iterate("density", density, heights, right @ self._density, self._sea[on])
-        last = sum(weight * each for weight, each in zip(to_nodes[-1], densities[1:], strict=False))
+        stack = self._densities.step(self._density, heights, density)
+        densities, last = [self._density, *stack], mix(to_nodes[-1:, :half], stack)[0]
         stages = np.concatenate([self._amplitude[None], mix(to_stages, amplitudes)])
-        self._memory, self._density = (
-            mix(to_nodes[-1:], memories)[0],
-            last + dagger(np.asarray(last)),
-        )
+        self._memory, self._density = mix(to_nodes[-1:], memories)[0], last + dagger(last)
         self._amplitude = amplitudes[-1]
         return densities, stages
-
-    def _iterate(
-        self,
-        name: str,
-        respond: Callable[[Array], Array],
-        heights: Array,
-        seen: Array,
-        resting: Array,
-    ) -> None:
-        """Solve for M_r times a deviation, given its response to f M_r times the whole."""
-        _, _, to_nodes, to_stages = _radau()
-        for _ in range(_ITERATIONS):
-            if not seen.size:  # no drive is on
-                respond(np.empty((STAGES, *seen.shape), complex))
-                return
-            response = respond(mix(to_stages, heights * (seen + resting)))
-            before, seen = seen, mix(to_nodes, response)
-            largest = self._largest[name] = max(
-                self._largest.get(name, 0.0), float(np.linalg.norm(seen))
-            )
-            change = self._length * np.linalg.norm(heights * (seen - before))
-            if change <= 3 * self._accuracy * largest + self._rounding * np.linalg.norm(resting):
-                return
-        raise ArithmeticError("the steps of the driven device did not converge")
 
 
 def _readout(problem: Problem, quantity: Quantity) -> Callable[[Array, list[Array], Array], Array]:
     """The map from shares of a step, and its D and P, to the change of a quantity."""
     right, half = problem.device.modes.right, STAGES // 2
-    nodes, _, to_nodes, _ = _radau()
+    nodes, _, to_nodes, _ = tableau()
     analysis = np.linalg.inv(legendre.legvander(2 * np.append(0.0, nodes) - 1, STAGES))
     analysis = np.hstack([analysis[:, :1], analysis[:, 1:] @ to_nodes])
     direct: list[Array] = []
