@@ -18,6 +18,8 @@ DARK = 1e-26
 BLUR = 4 * EPS
 # Level shifts, in units of the level width, from which a defective junction is interpolated.
 _SHIFTS = 0.02 * np.cos(np.pi * (np.arange(6) + 0.5) / 6)
+# A level shift, in the same unit. An iteration that undoes it gains twice this factor a pass.
+DETUNING = 0.02
 
 
 class Modes:
@@ -205,6 +207,16 @@ class Device:
             last = Device(hamiltonian, self.couplings)
             last.lost, self._quenched = lost, last
         return last
+
+    @cached_property
+    def detuned(self) -> Modes:
+        """The modes of H + DETUNING × W W†, whose contacts reflect a little.
+
+        Between contacts that do not reflect, each mode grows so steeply towards them that the
+        modes are nearly parallel. Their condition is about one over the reflected amplitude.
+        """
+        coupling = np.hstack(self.couplings)
+        return Modes(self.hamiltonian + DETUNING * coupling @ dagger(coupling), self.couplings)
 
     @cached_property
     def neighbours(self) -> list[tuple[float, Modes]]:

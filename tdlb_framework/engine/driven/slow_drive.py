@@ -22,6 +22,7 @@ from scipy import special
 from ...checks import progress
 from ...checks.limits import require_memory
 from ...checks.matrices import diagonal, support
+from ..device.modes import DETUNING, Modes
 from ..numerics.arrays import EPS, Array, dagger, mix
 from ..problem.problem import Problem
 from ..problem.quantities import Currents, Elements, Expectations, Quantity
@@ -31,6 +32,7 @@ from .poles import shortened
 from .radau import ROUNDING, STAGES, Collocation, Term, tableau
 
 _WINDING = 1.2  # the phase that a drive may wind in a step; an iteration gains about 4 over this
+_MIXING = 30  # rounding over EPS × condition², as measured on ballistic wires
 _STEPS_PER_STATE = 0.5  # past this, composing whole maps as `method` does is as quick
 
 
@@ -41,7 +43,7 @@ def serves(problem: Problem, request: Request, accuracy: float) -> bool:
     if request.steady or problem.quench or problem.reservoirs or request.times[-1] <= 0:
         return False
     few = _count_steps(problem, request.times[-1]) <= _STEPS_PER_STATE * len(problem.drives[0][0])
-    return few and _rounding(problem) < 5 * accuracy
+    return few and _rounding(problem, _modes(problem)) < 5 * accuracy
 
 
 def _count_steps(problem: Problem, stop: float) -> int:
@@ -55,18 +57,29 @@ def _count_steps(problem: Problem, stop: float) -> int:
     return math.ceil(stop * max((frequencies / (2 * resolved)).max(), height / _WINDING))
 
 
-def _rounding(problem: Problem) -> float:
-    condition = problem.device.modes.condition
-    return (ROUNDING + EPS * condition) * condition
+def _modes(problem: Problem) -> Modes:
+    """The device's own, or if rounding would show in them, those with detuned contacts."""
+    assert problem.spectrum
+    own = problem.device.modes
+    if own.condition < 2 / DETUNING or ROUNDING * own.condition**2 < problem.spectrum.accuracy:
+        return own
+    return min(own, problem.device.detuned, key=lambda each: each.condition)
+
+
+def _rounding(problem: Problem, modes: Modes) -> float:
+    """Of steps in these modes, and of the state at rest, which is found in the device's own."""
+    stepping = (ROUNDING + _MIXING * EPS * modes.condition) * modes.condition
+    return stepping + EPS * problem.device.modes.condition
 
 
 def solve(problem: Problem, request: Request, accuracy: float) -> Estimate:
     """A transient that this method `serves`, to the accuracy of the problem's spectrum."""
     assert problem.spectrum and isinstance(request, InTime)
-    times, quantity, modes = request.times, request.quantity, problem.device.modes
+    times, quantity, modes = request.times, request.quantity, _modes(problem)
     count, accuracy = _count_steps(problem, times[-1]), problem.spectrum.accuracy
     length, nodes = times[-1] / count, tableau()[0]
-    equations, read = _Equations(problem, length, times[-1], accuracy), _readout(problem, quantity)
+    equations = _Equations(problem, modes, length, times[-1], accuracy)
+    read = _readout(modes, quantity)
     ranks = [each.shape[1] for each in problem.device.couplings]
     instants = (length * (np.arange(count)[:, None] + nodes)).ravel().clip(max=times[-1])
     of_leads = [
@@ -87,11 +100,12 @@ def solve(problem: Problem, request: Request, accuracy: float) -> Estimate:
             values[edges[step] : edges[step + 1]] = read(
                 inside / length - step, densities, amplitudes
             )
-    values += quantity.equilibrium(problem, modes)
+    values += quantity.equilibrium(problem, problem.device.modes)
     scale = quantity.gain
     if isinstance(quantity, Currents):
         scale = min(scale, quantity.norm * problem.device.channels * problem.amplitude)
-    return Estimate(request.reduce(values), 0.0, EPS * modes.condition**2 * scale, scale)
+    rounding = EPS * (_MIXING * modes.condition**2 + problem.device.modes.condition)
+    return Estimate(request.reduce(values), 0.0, rounding * scale, scale)
 
 
 def _factorised(matrix: Array, negligible: float) -> tuple[Array, Array]:
@@ -107,8 +121,10 @@ def _factorised(matrix: Array, negligible: float) -> tuple[Array, Array]:
 class _Equations:
     """The state (a, D, P), and steps of one length. Stacks of stages are held times T⁻¹."""
 
-    def __init__(self, problem: Problem, length: float, stop: float, accuracy: float) -> None:
-        modes, self._length = problem.device.modes, length
+    def __init__(
+        self, problem: Problem, modes: Modes, length: float, stop: float, accuracy: float
+    ) -> None:
+        own, self._length = problem.device.modes, length
         self._energies, self._inward = modes.energies - problem.mu, np.hstack(modes.inward)
         size = len(self._energies)
         strength = min(1.0, problem.amplitude * length)
@@ -121,23 +137,33 @@ class _Equations:
         )
         self._weights, self._negligible = poles.weights, 0.1 * accuracy * strength / length
         self._decays = (poles.rates + 1j * self._energies[:, None])[:, :, None]
-        self._resting = self._inward[:, None] / self._decays
+        self._resting = (
+            np.hstack(own.inward)[:, None]
+            / (poles.rates + 1j * (own.energies - problem.mu)[:, None])[:, :, None]
+        )
+        if modes is not own:
+            self._resting = mix(modes.left, mix(own.right, self._resting))
         gaps = 1j * (self._energies[:, None] - self._energies.conj())
         self._responses = [1 / (rate / length + gaps) for rate in tableau()[1][: STAGES // 2]]
 
-        sea, terms = problem.density(modes), []
+        sea, terms = problem.density(own), []
         for matrix, _ in problem.drives:
             levels, vectors = _factorised(matrix, 1e-2 * accuracy)
             weighted = dagger(vectors * levels)
             at_rest = weighted @ sea @ dagger(modes.left)
             terms.append(Term(-1j * modes.left @ vectors, weighted @ modes.right, at_rest))
-        allowed = accuracy * strength / length
-        self._densities = Collocation(terms, dagger(modes.right), allowed, hermitian=True)
+        # One more term, always on, undoes the detuning. The state at rest is that without it.
+        undoing = Term(1j * self._inward, DETUNING * np.vstack(modes.outward), np.zeros(()))
+        steady, allowed = [undoing] * (modes is not own), accuracy * strength / length
+        self._steady = np.ones((len(steady), STAGES))
+        self._densities = Collocation(terms + steady, dagger(modes.right), allowed, hermitian=True)
         at_rest = self._resting.reshape(size, -1)
         terms = [replace(each, resting=each.right @ at_rest) for each in terms]
         metric = diagonal(poles.weights.repeat(self._inward.shape[1]))
         # A current sums over these columns, and their errors may all have one sign.
-        self._memories = Collocation(terms, metric, allowed / math.sqrt(columns), hermitian=False)
+        self._memories = Collocation(
+            terms + steady, metric, allowed / math.sqrt(columns), hermitian=False
+        )
         self._memory, self._density = 0 * self._resting, np.zeros((size, size), complex)
         self._amplitude = 0 * self._inward
 
@@ -146,7 +172,8 @@ class _Equations:
         in its stages. Of the stages of D only the first half is given; the rest are adjoints."""
         _, rates, to_nodes, to_stages = tableau()
         rates, half, size = rates / self._length, STAGES // 2, len(self._density)
-        heights = (heights * (np.abs(heights).max(axis=0) > self._negligible)).T
+        on = np.abs(heights).max(axis=0) > self._negligible
+        heights = np.vstack([(heights * on).T, self._steady])
         forcing = to_stages @ np.expm1(-1j * phases)
 
         def memory(left: Array, rows: Array, whole: bool) -> Array:
@@ -186,9 +213,9 @@ class _Equations:
         return densities, stages
 
 
-def _readout(problem: Problem, quantity: Quantity) -> Callable[[Array, list[Array], Array], Array]:
+def _readout(modes: Modes, quantity: Quantity) -> Callable[[Array, list[Array], Array], Array]:
     """The map from shares of a step, and its D and P, to the change of a quantity."""
-    right, half = problem.device.modes.right, STAGES // 2
+    right, half = modes.right, STAGES // 2
     nodes, _, to_nodes, _ = tableau()
     analysis = np.linalg.inv(legendre.legvander(2 * np.append(0.0, nodes) - 1, STAGES))
     analysis = np.hstack([analysis[:, :1], analysis[:, 1:] @ to_nodes])
