@@ -72,7 +72,18 @@ def truncated(
             fit = fit.projected(basis[:, :kept])
             states = _states(fit, probes.z, share)
         weights = weights * (missed / missed.max()).clip(0.01) ** 0.75
-    # Closed channels need no loss, and each column of it costs the solver.
-    lossless = replace(best, coupling=best.coupling[:, :0])
-    error = float(probes.errors(lossless).max())
-    return replace(lossless, error=error) if error <= allowed else best
+    return _with_fewer_losses(best, probes, allowed)
+
+
+def _with_fewer_losses(fit: Realisation, probes: Probes, allowed: float) -> Realisation:
+    """Closed channels need no loss, and each column of it costs the solver."""
+    directions, sizes, _ = np.linalg.svd(fit.coupling, full_matrices=False)
+    best, too_few = fit, -1
+    while (enough := best.coupling.shape[1]) - too_few > 1:
+        rank = min((too_few + enough) // 2, len(sizes))
+        trial = replace(fit, coupling=directions[:, :rank] * sizes[:rank])
+        if (error := float(probes.errors(trial).max())) <= allowed:
+            best = replace(trial, error=error)
+        else:
+            too_few = (too_few + enough) // 2
+    return best
