@@ -10,7 +10,9 @@ import numpy as np
 from ..checks.limits import require_memory, require_orbitals
 from ..checks.matrices import diagonal, sparse
 from ..engine.device.krylov import TooManyStates
+from ..engine.numerics.arrays import Array
 from ..engine.signals.signal import Signal
+from ..model.contacts import FiniteBand
 from ..model.junction import Junction, parts
 from ..model.waveform import as_signal
 from .excitation import Excitation
@@ -20,10 +22,15 @@ from .projection import Projector, Reading, bandwidth_of, row_sum
 from .reduction import Reduction
 from .window import Window, window
 
-SMALLEST = 2000  # orbitals below which the whole device is always used
+SMALLEST = 2000  # orbitals below which the whole device is used, unless its leads have bands
+# With bands it is projected from this many orbitals, the extra ones included, if the run's window
+# is within this share of the bands.
+SMALLEST_BANDED, _NARROW = 150, 0.3
+_PER_EDGE = 3.4  # extra orbitals of a fit of a whole band, for each of its edges and each digit
 _SPARSE = 0.05  # the share of nonzero entries past which a factorisation gains too little
 # A projection is solved twice and serves one window only, so it must be well below the whole.
 _WORTHWHILE, _ABANDONED = 0.3, 0.5
+_BANDED_ROOM = 2.5  # but so are the fits of whole bands, and their steps are dearer
 # States that take the engine a few minutes, for a static H and for a driven one.
 MOST_STATES, _MOST_DRIVEN = 4000, 2000
 # Between the accuracies of two projections that are compared. With real leads, digits cost more.
@@ -36,9 +43,21 @@ _IDLE = 2  # finer bounds that may pass so, before the basis counts as complete
 _CURE = "raise tol, smooth any jump, or lower the bias, the frequency or the temperature"
 
 
-def is_large(junction: Junction) -> bool:
-    inside = parts(junction)
-    return inside.size >= SMALLEST and sparse(inside.own).nnz < _SPARSE * inside.size**2
+def may_pay(excitation: Excitation, reading: Reading, stop: float, frequency: float) -> bool:
+    """Whether a projection is worth an estimate of its size."""
+    sim, inside = excitation.sim, parts(excitation.sim.junction)
+    # A finite sum over poles leaves the deep levels half filled, so that all of them count.
+    if reading.kind == "states" or sim.poles is not None or sim.interaction is not None:
+        return False
+    if inside.size >= SMALLEST:
+        return bool(sparse(inside.own).nnz < _SPARSE * inside.size**2)
+    # The window of multiple Andreev reflections is only guessed, which a small device can avoid.
+    if not len(edges := _edges(sim.junction)) or excitation.turning or stop <= 0:
+        return False
+    if _whole_size(excitation) < SMALLEST_BANDED:
+        return False
+    reach = _second(excitation, reading, stop, frequency)[1]
+    return bool(reach.high[-1] - reach.low[-1] < _NARROW * np.ptp(edges))
 
 
 def projections(
@@ -48,6 +67,7 @@ def projections(
     junction, most = excitation.sim.junction, _MOST_DRIVEN if excitation.driven else MOST_STATES
     size, banded = parts(junction).size, is_banded(junction)
     whole, states, given, idle = _fits(size, len(junction.leads)), 0, 0, 0
+    rival = _whole_size(excitation) * (_BANDED_ROOM if banded else 1)
     if reading.kind == "currents" and stop == math.inf and not frequency and excitation.period == 0:
         reading = replace(reading, kind="mean")
     # With holes, the charge's flow has its own operator, and a part that lasts in equilibrium.
@@ -58,15 +78,17 @@ def projections(
     try:
         needed = needed_states(excitation, reading, stop, frequency)
         if reading.resting and not reading.change and len(excitation.distinct_fillings) > 1:
-            needed = size  # between two fillings, a level counts in full however narrow it is
-        if needed > (_WORTHWHILE * size if whole else most):
+            needed = math.ceil(
+                rival
+            )  # between two fillings, a level counts in full however narrow it is
+        if needed > (_WORTHWHILE * rival if whole else most):
             raise TooManyStates(needed)
         require_memory(_bytes(size, needed), f"a basis of about {needed:,} states", _CURE)
         if reading.resting:
             reading.resting()  # first, since it may be refused
         for accuracy, reach in _levels(excitation, reading, stop, frequency):
             projector = _projector(excitation, reading, stop, accuracy, reach)
-            limit = round(_ABANDONED * size) if whole else most
+            limit = round(_ABANDONED * rival) if whole else most
             projection = projector.project(accuracy, reach, 0 if banded else states, limit)
             if not banded and projection.states < _GROWTH * states and idle < _IDLE:
                 idle += 1
@@ -80,7 +102,9 @@ def projections(
             raise
         if given < 2:  # otherwise there is an answer, with an error to warn of
             reach = _second(excitation, reading, stop, frequency)[1]
-            raise ValueError(_refusal(size, error.args[0], most, reach, reading)) from None
+            raise ValueError(
+                _refusal(size, min(size, error.args[0]), most, reach, reading)
+            ) from None
 
 
 def needed_states(
@@ -138,7 +162,9 @@ def _window(
         biases += [b for a in range(len(excitation.biases)) if (b := excitation.bias(a, -1))]
     if excitation.turning:  # a pair takes twice the bias, and may be reflected many times
         drives += [_scaled(each, 2 ** (level + 1)) for each in biases]
-    bandwidth = bandwidth_of(parts(sim.junction).own, excitation.fillings[0][0])
+    mu = excitation.fillings[0][0]
+    bandwidth = bandwidth_of(parts(sim.junction).own, mu)
+    bandwidth = float(np.abs(_edges(sim.junction) - mu).max(initial=bandwidth))
     decades = math.ceil(-math.log10(accuracy))
     fillings = list(excitation.distinct_fillings)
     if stop <= 0 and len(fillings) == 1:  # nothing has moved yet
@@ -181,6 +207,18 @@ def _fit(
         sides *= max(1.0, (excitation.sim.tol / accuracy) ** _WIDENING)
     below, above = (2 ** (np.ceil(2 * np.log2(sides)) / 2)).tolist()
     return replace(fit, window=(mu - below, mu + above))
+
+
+def _edges(junction: Junction) -> Array:
+    """Those of each lead's bands."""
+    contacts = parts(junction).contacts.values()
+    return np.concatenate([[], *(c.band.edges for c in contacts if isinstance(c, FiniteBand))])
+
+
+def _whole_size(excitation: Excitation) -> float:
+    """Roughly the orbitals of the whole device, with those that stand for whole bands."""
+    junction, digits = excitation.sim.junction, -math.log10(min(excitation.sim.tol, 1e-3))
+    return float(parts(junction).size + _PER_EDGE * digits * len(_edges(junction)))
 
 
 def _fits(size: int, leads: int) -> bool:

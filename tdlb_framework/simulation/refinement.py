@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..checks.leeway import leeway
 from ..checks.warnings import AccuracyWarning, warn
 from ..engine.device.krylov import TooManyStates
 from ..engine.leads.channel import FitTooLong
@@ -18,7 +19,7 @@ from . import accuracy, impulse
 from .excitation import Excitation, doubt
 from .expansion import expansion
 from .extension import FINEST_FIT, Extended, Fit, extended, is_banded
-from .large import is_large, projections
+from .large import may_pay, projections
 from .perturbation import Perturbation
 from .projection import Reading
 from .reduction import Reduction
@@ -48,7 +49,9 @@ class Refinement:
 
     def first(self, stop: float) -> Reduction:
         """The coarsest reduction that holds up to the time `stop`."""
-        return next(self._reductions(stop, stop, Reading("currents")))
+        reading = Reading("currents")
+        projected = may_pay(self._excitation, reading, stop, self.frequency)
+        return next(self._reductions(stop, stop, reading if projected else None))
 
     def solve(
         self,
@@ -60,12 +63,14 @@ class Refinement:
     ) -> Array:
         """The answer to `tol`, with a warning of whatever casts doubt on it."""
         sim, excitation = self._sim, self._excitation
-        if self._large(reading) and impulse.is_cheaper(excitation, reading, stop):
+        projected = may_pay(excitation, reading, stop, self.frequency)
+        leeway.tol = max(leeway.tol, sim.tol * projected)
+        if projected and impulse.is_cheaper(excitation, reading, stop):
             estimate = impulse.currents(excitation, reading, stop)
             signals = [each for each in excitation.biases if each]
         else:
             estimate, signals = self._refined(
-                ask, self._reductions(stop, duration, reading), finish
+                ask, self._reductions(stop, duration, reading if projected else None), finish
             )
         accuracy.report(estimate, sim.tol)
         for signal in signals:
@@ -106,16 +111,15 @@ class Refinement:
             estimate = replace(estimate, truncation=max(estimate.truncation, error))
         return estimate, signals
 
-    def _large(self, reading: Reading) -> bool:
-        if self._sim.interaction is not None:
-            return False
-        # A finite sum over poles leaves the deep levels half filled, so that all of them count.
-        return reading.kind != "states" and self._sim.poles is None and is_large(self._sim.junction)
+    def _reductions(
+        self, stop: float, duration: float, reading: Reading | None
+    ) -> Iterator[Reduction]:
+        """Ever finer ones, that hold up to the time `stop` in a run of this `duration`.
 
-    def _reductions(self, stop: float, duration: float, reading: Reading) -> Iterator[Reduction]:
-        """Ever finer ones, that hold up to the time `stop` in a run of this `duration`."""
+        With a `reading`, they are projections for it if those pay.
+        """
         sim, excitation = self._sim, self._excitation
-        if self._large(reading):
+        if reading:
             with suppress(TooManyStates):
                 yield from projections(excitation, reading, stop, self.frequency)
                 return

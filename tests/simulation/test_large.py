@@ -74,6 +74,7 @@ def agrees(states, monkeypatch):
         reduced, sizes = measured(tol), states.copy()
         with monkeypatch.context() as patch:
             patch.setattr(large, "SMALLEST", np.inf)
+            patch.setattr(large, "SMALLEST_BANDED", np.inf)
             whole = measured(tol / 10)
         assert np.abs(reduced - whole).max() < tol * np.abs(whole).max()
         return max(sizes, default=0)
@@ -182,6 +183,23 @@ def test_a_sweep_over_biases_shares_its_bases(states, monkeypatch):
         tdlb.Simulation(junction, {"L": voltage}, beta=200, mu=MU).measure("dc_current")
     assert len(set(states)) <= 5
     assert len(factorisations) < 20
+
+
+def test_a_sweep_that_shared_its_bases_resumes_with_new_ones(states, tmp_path):
+    def resumed(voltages):
+        junction = wire()
+
+        def current(voltage):
+            sim = tdlb.Simulation(junction, {"L": voltage}, beta=200, mu=MU, tol=1e-3)
+            return sim.measure("dc_current").sel(lead="L").item()
+
+        states.clear()
+        return tdlb.sweep(current, {"voltage": voltages}, store=tmp_path), len(states)
+
+    voltages = np.linspace(0.01, 0.1, 20)
+    (first, solved), (second, checked) = resumed(voltages), resumed(voltages)
+    assert first.equals(second)
+    assert checked < solved / 4
 
 
 def test_a_separable_wire_has_the_currents_of_its_chains(states):
