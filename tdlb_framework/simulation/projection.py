@@ -135,9 +135,8 @@ class Projector:
         inside = slice(model.size - self._extra)
         sources = sum(np.count_nonzero(np.diff(each[inside].indptr)) for each, _ in self._sea)
         scattered = 2 if self._own else 1
-        return round(
-            scattered * waves + _PER_CHANNEL * channels + _PER_SOURCE * sources + self._extra
-        )
+        states = scattered * waves + _PER_CHANNEL * channels + _PER_SOURCE * sources + self._extra
+        return min(model.size, round(states))
 
     def project(self, accuracy: float, window: Window, after: int, limit: int) -> Projection:
         """The smallest basis so far that serves and has more states than `after`, or a new one."""
@@ -248,7 +247,7 @@ class Projector:
             for each in _heights(max(np.pi / beta, accuracy * rate), rate, random):
                 samples.append(sample(mu + 1j * each, self._waves, each / rate))
             for sources, changes in self._sea:
-                bottom = max(np.pi / beta, rate if changes else accuracy * core)
+                bottom = max(np.pi / beta, accuracy * core, rate if changes else 0.0)
                 for each in _heights(bottom, _SEA_RATIO * self._bandwidth, random):
                     weight = _SEA_WEIGHT * min(each / core, core / each if changes else 1.0)
                     samples += [sample(mu + 1j * side * each, sources, weight) for side in (1, -1)]

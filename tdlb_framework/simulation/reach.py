@@ -44,6 +44,11 @@ def of_bias(signal: Signal | None, stop: float) -> Reach:
     return Reach(extent, (float(low), float(high)))
 
 
+def pace(signal: Signal | None, stop: float) -> float:
+    """The frequency below which most of a bias's changes lie; 0 if it is constant."""
+    return _spectrum(signal, stop)[0] if signal and stop > 0 else 0.0
+
+
 def of_drives(excitation: Excitation, stop: float) -> float:
     """The energy that the drives and the quench can give or take.
 

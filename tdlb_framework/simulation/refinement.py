@@ -13,7 +13,8 @@ from ..engine.device.krylov import TooManyStates
 from ..engine.leads.channel import FitTooLong
 from ..engine.numerics.arrays import Array
 from ..engine.problem.problem import Problem
-from ..engine.problem.requests import EnergyFlow, Estimate, Noise, Request, Transmission
+from ..engine.problem.quantities import Currents
+from ..engine.problem.requests import EnergyFlow, Estimate, InTime, Noise, Request, Transmission
 from ..engine.signals.signal import Signal
 from . import accuracy, impulse
 from .excitation import Excitation, doubt
@@ -89,7 +90,7 @@ class Refinement:
         for reduction in reductions:
             if coarser and reduction.error >= coarser[0] and not reduction.projection:
                 continue  # nothing finer was found
-            estimate = self._converged(reduction.problem, ask(reduction))
+            estimate = self._converged(reduction.problem, request := ask(reduction))
             if finish:
                 estimate.values = finish(reduction, estimate.values)
             error, signals = reduction.error * estimate.scale, reduction.problem.signals
@@ -100,7 +101,7 @@ class Refinement:
                 # How a projection's error falls is not known, so the coarser one must meet tol.
                 gain = 1.0 if coarser[2] else _SAFETY * reduction.error / coarser[0]
                 error = change * min(1.0, gain)
-                unseen = reduction.projection.unseen * estimate.scale if reduction.projection else 0
+                unseen = _unseen(reduction, request, estimate.scale)
                 error, largest = max(error, unseen), np.abs(estimate.values).max(initial=0)
                 if self.approximate and change + unseen + largest <= _FLOOR * estimate.scale:
                     error = 0.0
@@ -159,3 +160,12 @@ class Refinement:
         return accuracy.converge_poles(
             problem, request, sim.tol, first, sim.fermi, expansion(sim.fermi)
         )
+
+
+def _unseen(reduction: Reduction, request: Request, scale: float) -> float:
+    """What may flow outside a projection's window: a share of all that its channels could carry."""
+    problem = reduction.problem
+    if isinstance(request, InTime) and isinstance(request.quantity, Currents):
+        voltage = problem.amplitude + problem.imbalance
+        scale = min(scale, request.quantity.norm * problem.device.channels * voltage) or scale
+    return reduction.projection.unseen * scale if reduction.projection else 0.0

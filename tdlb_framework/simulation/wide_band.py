@@ -42,9 +42,6 @@ def check_run(excitation: Excitation, stop: float, frequency: float = 0.0) -> No
     low, high = (mus + windows[:, 0]).min() - drives, (mus + windows[:, 1]).max() + drives
     if holes := charges_of(sim.junction) is not None:
         low, high = min(low, -high), max(high, -low)
-    inelastic = drives > 0 or any(
-        b and (b.period or b.onset or b.period is None) for b in excitation.biases
-    )
     centre = next((lead.energy for lead in frozen.values() if lead.energy is not None), 0.0)
     thermal = 1 / betas.min()
     window = tuple(
@@ -53,7 +50,11 @@ def check_run(excitation: Excitation, stop: float, frequency: float = 0.0) -> No
     if window == (centre, centre):
         return
     shifts = tuple(0.0 if holes else _rounded(each) for each in extents.sum(axis=1))
-    phases = bool(inelastic or holes or len(shifts) == 1)
+    # A wrong phase of reflection is a wrong delay, which matters as much as a signal is fast.
+    pace = drives + max(reach.pace(bias, stop) for bias in excitation.biases)
+    phases = _rounded(min(1.0, 2 * pace / sum(abs(each - centre) for each in window)))
+    if holes or len(shifts) == 1:
+        phases = 1.0
     error = _kept(sim, _window_error, window, shifts, phases)
 
     cause = f"the run reaches energies from {low:.4g} to {high:.4g}"
@@ -185,11 +186,12 @@ def _compared(sim: Conditions, energies: Array, shifts: Sequence[float]) -> tupl
 
 
 def _window_error(
-    sim: Conditions, window: tuple[float, float], shifts: tuple[float, ...], phases: bool
+    sim: Conditions, window: tuple[float, float], shifts: tuple[float, ...], phases: float
 ) -> float:
     """The relative error of a current carried by this window; 0 if Σ hardly changes in it.
 
-    A steady current needs the transmission only. Others need the `phases` of reflection too.
+    A steady current needs the transmission only. Others need the phase of reflection too, whose
+    change over the window counts with the weight `phases`.
     """
     if _changes(sim.junction, np.array(window), shifts)[0] < _NEGLIGIBLE:
         return 0.0
@@ -197,11 +199,9 @@ def _window_error(
     energies = np.unique(window[0] + (window[1] - window[0]) * (np.arange(count) + 0.5) / count)
     deviation, size = _compared(sim, energies, shifts)
     error = max(deviation.sum() / size.sum(), 1e-12)
-    return float(
-        min(
-            1.0, max(error, 2 * _changes(sim.junction, energies, shifts)[1].mean() if phases else 0)
-        )
-    )
+    if phases:
+        error = max(error, 2 * phases * _changes(sim.junction, energies, shifts)[1].mean())
+    return float(min(1.0, error))
 
 
 def _transmission_error(sim: Conditions, energies: tuple[float, ...], phases: bool) -> float:

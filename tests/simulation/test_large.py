@@ -1,12 +1,16 @@
 """Projections of large devices, tried on small ones against the whole device."""
 
+from dataclasses import replace
+
 import kwant
 import numpy as np
 import pytest
+from long_leads import LongLeads
 from scipy import integrate, sparse
 from scripts import run
 
 import tdlb_framework as tdlb
+from tdlb_framework.engine import methods
 from tdlb_framework.engine.device import fermi_sea, krylov, resolvent, subspace
 from tdlb_framework.engine.driven import slow_drive
 from tdlb_framework.simulation import accuracy, impulse, large
@@ -174,6 +178,60 @@ def test_real_leads_in_the_long_run(agrees):
 def test_real_leads_under_a_pulse(agrees, name):
     pulse = tdlb.waveform("gaussian", amplitude=0.05, center=30, width=6)
     agrees(wire(20, 1, exact=True), {"L": pulse}, name, TIMES / 4, tol=1e-4, mu=2.5)
+
+
+@pytest.fixture
+def long_steps(monkeypatch):
+    """The results of the long driven steps, each with its problem and its request."""
+    found, solve = [], slow_drive.solve
+
+    def kept(problem, request, accuracy):
+        found.append((problem, request, solve(problem, request, accuracy)))
+        return found[-1][2]
+
+    monkeypatch.setattr(slow_drive, "solve", kept)
+    return found
+
+
+@pytest.mark.parametrize(
+    ("length", "height", "duration", "tol"), [(40, 0.01, 15, 1e-6), (4, 0.1, 150, 1e-2)]
+)
+def test_long_steps_hold_on_a_ballistic_wire_and_under_a_tall_pulse(
+    states, long_steps, length, height, duration, tol
+):
+    """The first has nearly parallel modes, and in the second the errors of many steps add up."""
+    pulse = tdlb.waveform("gaussian", amplitude=height, center=6 * duration, width=duration)
+    junction = wire(length, 2, disorder=0, exact=True)
+    sim = tdlb.Simulation(junction, {"L": pulse}, beta=500, mu=2.5, tol=tol)
+    sim.measure("current", np.linspace(0, 12 * duration, 9))
+    problem, request, estimate = long_steps[0]
+    expected = methods.solve(replace(problem, spectrum=None), request, tol / 100).values
+    assert np.abs(estimate.values - expected).max() < tol / 2 * np.abs(expected).max()
+    assert length < 10 or problem.device.modes.condition > 1000
+
+
+def test_a_small_device_with_wide_real_leads_is_projected_under_a_slow_pulse(long_steps):
+    """Against unitary evolution."""
+    width, length, duration = 4, 4, 18
+    junction = wire(length, width, exact=True)
+    pulse = tdlb.waveform("gaussian", amplitude=0.02, center=6 * duration, width=duration)
+    times = np.linspace(0, 7 * duration, 8)
+    result = tdlb.Simulation(junction, {"L": pulse}, beta=50, mu=0.5, tol=1e-4).measure(
+        "current", times
+    )
+    cell = 4 * np.eye(width) - np.eye(width, k=1) - np.eye(width, k=-1)
+    firsts = (0, (length - 1) * width)
+    leads = [(cell, -np.eye(width), -np.eye(width, length * width, first)) for first in firsts]
+    exact = LongLeads(junction.hamiltonian, leads, 80, beta=50, mu=0.5)
+    expected = 2 * exact.currents(exact.evolved([pulse, lambda t: 0], times))
+    assert long_steps
+    assert np.abs(result - expected).max() < 1e-4 * np.abs(expected).max()
+
+
+def test_cold_real_leads_with_their_own_filling(agrees):
+    pulse = tdlb.waveform("gaussian", amplitude=0.05, center=30, width=6)
+    conditions = {"beta": np.inf, "mu": {"L": 2.55, "R": 2.5}}
+    agrees(wire(8, 1, exact=True), {"L": pulse}, "current", TIMES / 4, tol=1e-3, **conditions)
 
 
 def test_a_sweep_over_biases_shares_its_bases(states, monkeypatch):

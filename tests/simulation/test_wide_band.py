@@ -192,6 +192,33 @@ def test_a_small_bias_at_the_energy_of_the_leads_is_quiet(system, mu, bias):
         assert abs(sim.measure("current", [50.0, 100.0])).max() > 0
 
 
+def test_a_hall_edge_warns_of_the_pace_of_a_pulse_and_not_of_its_height():
+    def hopping(to, start):
+        return -np.exp(0.4j * (to.pos[0] - start.pos[0]) * start.pos[1])
+
+    bar, lead = kwant.Builder(), kwant.Builder(kwant.TranslationalSymmetry((-1, 0)))
+    bar[(SQUARE(x, y) for x, y in np.ndindex(6, 8))] = lead[(SQUARE(0, y) for y in range(8))] = 4
+    bar[SQUARE.neighbors()] = lead[SQUARE.neighbors()] = hopping
+    bar.attach_lead(lead)
+    bar.attach_lead(lead.reversed())
+
+    def current(width, **leads):
+        pulse = tdlb.waveform("gaussian", amplitude=0.07, center=6 * width, width=width)
+        sim = tdlb.Simulation(
+            tdlb.from_kwant(bar, **leads), {"L": pulse}, beta=500, mu=0.7, tol=1e-2
+        )
+        return sim.measure("current", np.linspace(0, 12 * width, 25)).values
+
+    def error(got, width):
+        return np.abs(got - current(width, leads="exact")).max() / np.abs(got).max()
+
+    said, got = estimate(lambda: current(12, energy=0.7))
+    assert said / 5 < error(got, 12) < said
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert error(current(100, energy=0.7), 100) < 0.025
+
+
 def test_a_sweep_compares_the_leads_a_few_times_only(monkeypatch):
     compared, original = [], wide_band._compared
     monkeypatch.setattr(wide_band, "_compared", lambda *a: compared.append(a) or original(*a))

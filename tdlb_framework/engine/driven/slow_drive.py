@@ -33,6 +33,7 @@ from .radau import ROUNDING, STAGES, Collocation, Term, tableau
 
 _WINDING = 1.2  # the phase that a drive may wind in a step; an iteration gains about 4 over this
 _MIXING = 30  # rounding over EPS × condition², as measured on ballistic wires
+_FEW_STEPS = 20  # more must share the error allowed, since it adds up in narrow modes
 _STEPS_PER_STATE = 0.5  # past this, composing whole maps as `method` does is as quick
 
 
@@ -154,7 +155,8 @@ class _Equations:
             terms.append(Term(-1j * modes.left @ vectors, weighted @ modes.right, at_rest))
         # One more term, always on, undoes the detuning. The state at rest is that without it.
         undoing = Term(1j * self._inward, DETUNING * np.vstack(modes.outward), np.zeros(()))
-        steady, allowed = [undoing] * (modes is not own), accuracy * strength / length
+        steady = [undoing] * (modes is not own)
+        allowed = accuracy * strength / max(length, stop / _FEW_STEPS)
         self._steady = np.ones((len(steady), STAGES))
         self._densities = Collocation(terms + steady, dagger(modes.right), allowed, hermitian=True)
         at_rest = self._resting.reshape(size, -1)
