@@ -38,6 +38,7 @@ _STEP, _BANDED_STEP = 10**1.5, 10.0
 _FINEST = 1e-14
 _SLACK = 100  # a change is often this much smaller than the value at rest, which sets the error
 _WIDENING = 0.1  # the power of the accuracy that makes each fit's window a quarter wider
+_POLARISED = 3  # the least window of a fit, over the energies that count in full
 _GROWTH = 1.05  # a basis that has grown by less is no check of the one before
 _IDLE = 2  # finer bounds that may pass so, before the basis counts as complete
 _CURE = "raise tol, smooth any jump, or lower the bias, the frequency or the temperature"
@@ -90,10 +91,11 @@ def projections(
             projector = _projector(excitation, reading, stop, accuracy, reach)
             limit = round(_ABANDONED * rival) if whole else most
             projection = projector.project(accuracy, reach, 0 if banded else states, limit)
-            if not banded and projection.states < _GROWTH * states and idle < _IDLE:
+            inside = projection.states - (projector.model.size - size)
+            if inside < min(_GROWTH * states, size if banded else math.inf) and idle < _IDLE:
                 idle += 1
                 continue
-            states, given, idle = projection.states, given + 1, 0
+            states, given, idle = inside, given + 1, 0
             yield Reduction(
                 excitation, projector.model, projector.acting, projection, reading.resting
             )
@@ -204,6 +206,7 @@ def _fit(
     middle = (len(reach.low) - 1) // 2  # a fit fails only slowly outside its window
     sides = np.array([mu - reach.low[middle], reach.high[middle] - mu]) + shift
     if reading.kind == "currents":
+        sides = np.maximum(sides, _POLARISED * (reach.high[0] - reach.low[0]) / 2)
         sides *= max(1.0, (excitation.sim.tol / accuracy) ** _WIDENING)
     below, above = (2 ** (np.ceil(2 * np.log2(sides)) / 2)).tolist()
     return replace(fit, window=(mu - below, mu + above))

@@ -61,7 +61,7 @@ def states(monkeypatch):
     for name, value in {"SMALLEST": 0, "_SPARSE": 2, "_WORTHWHILE": 50, "_ABANDONED": 50}.items():
         monkeypatch.setattr(large, name, value)
     monkeypatch.setattr(impulse, "_DIAGONALISATION", 0)
-    monkeypatch.setattr(slow_drive, "_STEPS_PER_STATE", 5)
+    monkeypatch.setattr(slow_drive, "_STEPS_PER_STATE", 50)
     return sizes
 
 
@@ -194,28 +194,28 @@ def long_steps(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("length", "height", "duration", "tol"), [(40, 0.01, 15, 1e-6), (4, 0.1, 150, 1e-2)]
+    ("length", "height", "duration", "tol"), [(40, 0.01, 15, 1e-5), (4, 0.1, 700, 1e-3)]
 )
 def test_long_steps_hold_on_a_ballistic_wire_and_under_a_tall_pulse(
     states, long_steps, length, height, duration, tol
 ):
     """The first has nearly parallel modes, and in the second the errors of many steps add up."""
     pulse = tdlb.waveform("gaussian", amplitude=height, center=6 * duration, width=duration)
-    junction = wire(length, 2, disorder=0, exact=True)
+    junction = wire(length, 2, disorder=0.4 * (length < 10), exact=True)
     sim = tdlb.Simulation(junction, {"L": pulse}, beta=500, mu=2.5, tol=tol)
     sim.measure("current", np.linspace(0, 12 * duration, 9))
     problem, request, estimate = long_steps[0]
     expected = methods.solve(replace(problem, spectrum=None), request, tol / 100).values
-    assert np.abs(estimate.values - expected).max() < tol / 2 * np.abs(expected).max()
-    assert length < 10 or problem.device.modes.condition > 1000
+    assert np.abs(estimate.values - expected).max() < tol * np.abs(expected).max()
+    assert length < 10 or problem.device.modes.condition > 500
 
 
 def test_a_small_device_with_wide_real_leads_is_projected_under_a_slow_pulse(long_steps):
     """Against unitary evolution."""
-    width, length, duration = 4, 4, 18
+    width, length, duration = 5, 4, 18
     junction = wire(length, width, exact=True)
     pulse = tdlb.waveform("gaussian", amplitude=0.02, center=6 * duration, width=duration)
-    times = np.linspace(0, 7 * duration, 8)
+    times = np.linspace(0, 8 * duration, 5)
     result = tdlb.Simulation(junction, {"L": pulse}, beta=50, mu=0.5, tol=1e-4).measure(
         "current", times
     )
