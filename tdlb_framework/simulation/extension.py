@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..checks.matrices import Matrix, embedded, entries, from_entries, support
+from ..checks.memo import recent
 from ..engine.leads.band import Band
 from ..engine.numerics.arrays import Array, dagger
 from ..model.contacts import Contact, FiniteBand
@@ -73,11 +74,7 @@ def is_banded(junction: Junction) -> bool:
 def extended(junction: Junction, fit: Fit | None, biased: tuple[bool, ...] = ()) -> Extended:
     """The junction with its leads fitted so. `biased` says which superconductors are."""
     kept = parts(junction).memo.setdefault("extended", {})
-    if (found := kept.get((fit, biased))) is None:
-        found = kept.setdefault((fit, biased), _extend(junction, fit, biased))
-        for stale in list(kept)[:-_KEPT]:
-            kept.pop(stale, None)
-    return found
+    return recent(kept, (fit, biased), lambda: _extend(junction, fit, biased), _KEPT)
 
 
 def padded(matrix: Matrix, size: int) -> Matrix:

@@ -5,11 +5,13 @@ A projection holds the change of ρ but not the Fermi sea, which is summed on th
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
 from ..checks import progress
 from ..checks.matrices import Matrix, diagonal, entries, from_entries, sparse
+from ..checks.memo import recent
 from ..engine.device.fermi_sea import equilibrium
 from ..engine.numerics.arrays import Array, blocks, real_times
 from ..model.junction import parts
@@ -49,7 +51,6 @@ def _summed(excitation: Excitation, rows: Array, columns: Array, weights: Matrix
     sim, inside = excitation.sim, parts(excitation.sim.junction)
     if not len(rows):
         return np.zeros(weights.shape[0], complex)
-    banded = is_banded(sim.junction)
     kept = inside.memo.setdefault("sea", {})
     pairs = digest(
         from_entries(np.arange(len(rows)), rows, columns + 1.0, (len(rows), inside.size))
@@ -59,22 +60,22 @@ def _summed(excitation: Excitation, rows: Array, columns: Array, weights: Matrix
         10.0 ** math.floor(math.log10(sim.tol) - 3),
     )
     while True:
-        key = (pairs, accuracy, sim.mu, sim.beta)
-        if (values := kept.get(key)) is None:
-            fit = Fit(max(accuracy, FINEST_FIT), 0.0, ((sim.mu, sim.beta),)) if banded else None
-            model = extended(sim.junction, fit)
-            coupling, overlap = coupling_of(model), overlap_of(sim.junction, model)
-            effective = sparse(model.hamiltonian) - 0.5j * coupling @ coupling.conj().T
-            values = kept[key] = equilibrium(
-                effective, overlap, sim.mu, sim.beta, (rows, columns), accuracy, CURE
-            )
-            for stale in list(kept)[:-_KEPT]:
-                kept.pop(stale, None)
+        summed = partial(_sea, excitation, rows, columns, accuracy)
+        values = recent(kept, (pairs, accuracy, sim.mu, sim.beta), summed, _KEPT)
         result = np.asarray(weights @ values)
         allowed = max(0.2 * sim.tol * np.abs(result).max() / gain, _FINEST)
         if accuracy <= allowed:
             return result
         accuracy = 10.0 ** math.floor(math.log10(allowed))
+
+
+def _sea(excitation: Excitation, rows: Array, columns: Array, accuracy: float) -> Array:
+    sim = excitation.sim
+    fit = Fit(max(accuracy, FINEST_FIT), 0.0, ((sim.mu, sim.beta),))
+    model = extended(sim.junction, fit if is_banded(sim.junction) else None)
+    coupling, overlap = coupling_of(model), overlap_of(sim.junction, model)
+    effective = sparse(model.hamiltonian) - 0.5j * coupling @ coupling.conj().T
+    return equilibrium(effective, overlap, sim.mu, sim.beta, (rows, columns), accuracy, CURE)
 
 
 def carried(matrix: Matrix, basis: Array) -> Array:

@@ -17,6 +17,7 @@ import numpy as np
 
 from ..checks import progress
 from ..checks.matrices import Matrix, diagonal, entries, from_entries, sparse
+from ..checks.memo import recent
 from ..engine.device.krylov import Sample, grow, levels_between
 from ..engine.device.resolvent import factorised
 from ..engine.device.subspace import PROBES, Subspace
@@ -166,18 +167,18 @@ class Projector:
         run = kind, operator is None, self._fillings, self._stop, len(self._terms)
         key = run, *map(digest, matrices)
         kept = model.memo.setdefault("projections", {})
-        if (found := kept.get(key)) is None:
-            space = Subspace(
-                [model.hamiltonian, *self._terms], coupling_of(model), self._overlap, self._extra
-            )
-            if operator is not None:  # its flow has Γ O and Δ O, with no projection in between
-                touched = np.unique(np.concatenate([each.orbitals for each in model.terminals]))
-                units = diagonal(np.ones(model.size, complex))[:, touched].toarray()
-                space.add(units if self._overlap is None else factorised(self._overlap)(units))
-            found = kept.setdefault(key, (space, [], threading.Lock()))
-            for stale in list(kept)[:-_KEPT]:
-                kept.pop(stale, None)
-        return found
+        return recent(kept, key, lambda: (self._new_space(), [], threading.Lock()), _KEPT)
+
+    def _new_space(self) -> Subspace:
+        model, overlap = self.model, self._overlap
+        space = Subspace(
+            [model.hamiltonian, *self._terms], coupling_of(model), overlap, self._extra
+        )
+        if self._reading.operator is not None:  # its flow has Γ O and Δ O, with no Q in between
+            touched = np.unique(np.concatenate([each.orbitals for each in model.terminals]))
+            units = diagonal(np.ones(model.size, complex))[:, touched].toarray()
+            space.add(units if overlap is None else factorised(overlap)(units))
+        return space
 
     @cached_property
     def _waves(self) -> Matrix:

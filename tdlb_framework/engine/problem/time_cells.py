@@ -73,17 +73,18 @@ def cells(
     latest = events[0].searchsorted(right) - 1  # the last event that starts before each cell ends
     rate, ringing = float(ceilings.max()), _Ringing(problem, widths, steady)
     rate *= 2.0 ** np.clip(np.floor(np.log2(rates.max() / rate)), 0, 24)
-    while rate * span > _PHASE:
+    phase = _PHASE * (2 if frequency else 3)  # a ringing need only be integrated
+    while rate * span > phase:
         lasting = np.where(ceilings > rate / 2, min(ringing.lifetime(rate / 2), 2 * stop), 0.0)
         # Decays as slow as 1/t need cells that grow no faster than the time since the event.
-        lasting = np.maximum(lasting, _PHASE / rate)
+        lasting = np.maximum(lasting, phase / rate)
         ends = np.maximum.accumulate(np.where(events[2] > rate / 2, events[1], -np.inf))
         until = np.minimum(right, ends[latest] + lasting)
         used = until > left
-        low, high = (np.ceil((each[used] - start) * rate / _PHASE) for each in (left, until))
+        low, high = (np.ceil((each[used] - start) * rate / phase) for each in (left, until))
         counts = high - low + (until < right)[used]
         require_steps(span, span / max(counts.sum(), 1))
-        edges.append(start + _inside(low, np.ones(len(low)), counts) * (_PHASE / rate))
+        edges.append(start + _inside(low, np.ones(len(low)), counts) * (phase / rate))
         rate /= 2
     # After a break the current goes as t log t.
     graded = min(span, _PHASE / ceilings.max()) * gauss_rules.GRADING ** np.arange(-9, 0)
