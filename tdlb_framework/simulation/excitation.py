@@ -14,6 +14,7 @@ from ..model.matrix_function import MatrixFunction
 from ..model.operators import in_basis
 from ..model.waveform import Waveform, as_signal, caveats
 from .conditions import Conditions
+from .extension import is_banded
 from .nambu import charges_of, is_superconducting, phase_period
 from .separation import separated, stated_cycle
 
@@ -131,6 +132,21 @@ class Excitation:
     @property
     def period(self) -> float | None:
         return common_period(period for _, period in self.periods)
+
+    def require_periodic(self, what: str) -> None:
+        for label, period in self.periods:
+            if period is None:
+                raise ValueError(
+                    f"{what} needs constant or periodic waveforms, and {label} states no "
+                    "period. If it has one, use tdlb.waveform(function, period=...); the terms "
+                    "of a sum, and a gate, need commensurate periods"
+                )
+        if self.period is None and (self.driven or self.turning or is_banded(self.sim.junction)):
+            periods = ", ".join(f"{period:.6g}" for _, period in self.periods)
+            raise ValueError(
+                f"{what} needs one period for all biases and drives, with real leads or a driven "
+                f"device, and theirs are not commensurate: {periods}"
+            )
 
     def caveats(self, stop: float) -> list[str]:
         """What the waveforms themselves say against a run up to `stop`."""

@@ -16,7 +16,7 @@ from ..engine.problem.problem import Problem
 from ..engine.problem.quantities import Currents
 from ..engine.problem.requests import EnergyFlow, Estimate, InTime, Noise, Request, Transmission
 from ..engine.signals.signal import Signal
-from . import accuracy, impulse
+from . import accuracy, impulse, wide_band
 from .excitation import Excitation, doubt
 from .expansion import expansion
 from .extension import FINEST_FIT, Extended, Fit, extended, is_banded
@@ -30,7 +30,7 @@ _FIT_STEP = 10**1.5  # between the accuracies of two fits that are compared
 _SAFETY = 5
 # Below this share of its natural scale, a result with fitted leads counts as vanishing.
 _FLOOR = 1e-9
-_EVERYTHING = Reading("states")
+Finish = Callable[[Reduction, Array], Array]  # from the engine's values to the user's
 
 
 class Refinement:
@@ -44,26 +44,40 @@ class Refinement:
 
     def __init__(self, excitation: Excitation, frequency: float = 0.0) -> None:
         self.frequency = frequency
-        self._excitation, self._sim = excitation, excitation.sim
+        self.excitation, self._sim = excitation, excitation.sim
         self.approximate = is_banded(self._sim.junction)
         self._exact: tuple[float, Reduction] | None = None
 
     def first(self, stop: float) -> Reduction:
         """The coarsest reduction that holds up to the time `stop`."""
         reading = Reading("currents")
-        projected = may_pay(self._excitation, reading, stop, self.frequency)
+        projected = may_pay(self.excitation, reading, stop, self.frequency)
         return next(self._reductions(stop, stop, reading if projected else None))
+
+    def run(
+        self,
+        reading: Reading,
+        ask: Callable[[Reduction], Request],
+        stop: float,
+        duration: float | None = None,
+        finish: Finish | None = None,
+    ) -> Array:
+        """`solve`, after the warnings that the signals up to `stop` call for."""
+        wide_band.check_run(self.excitation, stop, self.frequency)
+        for caveat in self.excitation.caveats(stop):
+            warn(caveat, UserWarning)
+        return self.solve(reading, ask, stop, stop if duration is None else duration, finish)
 
     def solve(
         self,
+        reading: Reading,
         ask: Callable[[Reduction], Request],
         stop: float,
         duration: float,
-        finish: Callable[[Reduction, Array], Array] | None = None,
-        reading: Reading = _EVERYTHING,
+        finish: Finish | None = None,
     ) -> Array:
         """The answer to `tol`, with a warning of whatever casts doubt on it."""
-        sim, excitation = self._sim, self._excitation
+        sim, excitation = self._sim, self.excitation
         projected = may_pay(excitation, reading, stop, self.frequency)
         leeway.tol = max(leeway.tol, sim.tol * projected)
         if projected and impulse.is_cheaper(excitation, reading, stop):
@@ -83,7 +97,7 @@ class Refinement:
         self,
         ask: Callable[[Reduction], Request],
         reductions: Iterator[Reduction],
-        finish: Callable[[Reduction, Array], Array] | None,
+        finish: Finish | None,
     ) -> tuple[Estimate, list[Signal]]:
         """The first estimate that is known to meet `tol`, or the last; and the signals it used."""
         sim, coarser, error = self._sim, None, 0.0
@@ -119,7 +133,7 @@ class Refinement:
 
         With a `reading`, they are projections for it if those pay.
         """
-        sim, excitation = self._sim, self._excitation
+        sim, excitation = self._sim, self.excitation
         if reading:
             with suppress(TooManyStates):
                 yield from projections(excitation, reading, stop, self.frequency)
@@ -146,7 +160,7 @@ class Refinement:
             yield self._whole(model, stop)
 
     def _whole(self, model: Extended, stop: float) -> Reduction:
-        return Reduction(self._excitation, model, Perturbation(self._excitation, model, stop))
+        return Reduction(self.excitation, model, Perturbation(self.excitation, model, stop))
 
     def _converged(self, problem: Problem, request: Request) -> Estimate:
         sim = self._sim

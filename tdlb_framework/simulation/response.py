@@ -71,7 +71,6 @@ class AtRest:
         leads, highest = len(self._sim.junction.leads), float(np.abs(frequencies).max(initial=0))
         if not len(frequencies):
             return np.zeros((0, leads, leads), complex)
-        wide_band.check_run(self._excitation, math.inf, highest)
 
         def ask(reduction: Reduction) -> Request:
             quantity, by_lead = reduction.currents(operator, mean=not highest)
@@ -81,9 +80,8 @@ class AtRest:
                 quantity, frequencies, sources, lambda v: by_lead(v, v).swapaxes(1, 2)
             )
 
-        values = Refinement(self._excitation, highest).solve(
-            ask, math.inf, math.inf, reading=Reading("currents", operator)
-        )
+        refinement = Refinement(self._excitation, highest)
+        values = refinement.run(Reading("currents", operator), ask, math.inf)
         values[:, :, self._mixing] = np.nan
         return values
 

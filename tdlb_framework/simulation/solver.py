@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 from ..checks.inputs import orbital_indices, real_number, real_vector
 from ..checks.limits import require_memory
 from ..checks.matrices import DENSE_ORBITALS, diagonal
-from ..checks.warnings import warn
 from ..engine.numerics.arrays import EPS, Array
 from ..engine.problem.quantities import Currents
 from ..engine.problem.requests import (
@@ -22,13 +21,12 @@ from ..engine.problem.requests import (
     Noise,
     Request,
     Transmission,
-    TwoTime,
 )
 from ..engine.problem.time_average import averages
 from ..model.junction import parts
 from ..model.operators import operator_of, orbitals_of
 from ..model.waveform import waveform
-from . import wide_band
+from . import two_time, wide_band
 from .bonds import Bonds
 from .conditions import Conditions
 from .excitation import Excitation
@@ -85,7 +83,7 @@ class Solver:
         """
         matrix, count = self._operator(operator), len(self._junction.leads)
         if steady:
-            self._require_periodic("the long-time current")
+            self._excitation.require_periodic("the long-time current")
         return self._spin * self._in_time(
             Reading("currents", matrix), lambda r: r.currents(matrix), count, times, reduce, steady
         )
@@ -188,34 +186,7 @@ class Solver:
         self._excitation.refuse_interaction("a two-time Green's function")
         first, second = real_vector(t1, "the times"), real_vector(t2, "the times t2")
         chosen = self.orbitals(orbitals)
-        shape = (len(first), len(second), len(chosen), len(chosen))
-        if not math.prod(shape):
-            return np.zeros(shape, complex)
-        (t1, rows), (t2, columns) = (np.unique(t, return_inverse=True) for t in (first, second))
-        stop, start = max(t1[-1], t2[-1]), min(t1[0], t2[0], 0.0)
-
-        def ask(reduction: Reduction) -> Request:
-            device = reduction.problem.device
-            states = chosen if reduction.basis is None else np.arange(len(device.hamiltonian))
-            working = (len(first) + len(second)) * (len(device.hamiltonian) + 200 * device.channels)
-            needed = 48 * len(states) * (len(first) * len(second) * len(states) + working)
-            require_memory(
-                needed, f"a Green's function of shape {shape}", "pass orbitals=, or fewer times"
-            )
-            return TwoTime(t1, t2, states, greater)
-
-        def on_orbitals(reduction: Reduction, values: Array) -> Array:
-            basis = reduction.basis
-            return values if basis is None else basis[chosen] @ values @ basis[chosen].conj().T
-
-        values = self._solve(Reading("states"), ask, stop, stop - start, on_orbitals)[
-            np.ix_(rows, columns)
-        ]
-        if self._excitation.gate is not None:
-            span = 1000 / self._refinement.first(stop).problem.device.modes.norm
-            phases = self._excitation.gate_phase(np.append(first, second), span)
-            turns = np.exp(-1j * np.subtract.outer(phases[: len(first)], phases[len(first) :]))
-            values *= turns[:, :, None, None]
+        values = two_time.green(self._refinement, first, second, chosen, greater)
         wide_band.check_density(self._excitation, lambda change: change[chosen], values)
         return values
 
@@ -226,7 +197,7 @@ class Solver:
 
         With `strict`, each entry meets `tol` by itself, however small: for use in a ratio.
         """
-        self._require_periodic("the DC current")
+        self._excitation.require_periodic("the DC current")
         matrix, mapped = self._operator(operator), reduce or np.asarray
         if self._excitation.turning and self.period:  # the current's own operator turns in time
             times, average = self.quadrature([0.0], self.period, steady=True)
@@ -238,7 +209,7 @@ class Solver:
             assert isinstance(quantity, Currents)
             return Mean(quantity, lambda mean: mapped(by_lead(mean[None], onset)[0]), strict)
 
-        return self._spin * self._solve(Reading("mean", matrix), ask, math.inf)
+        return self._spin * self._refinement.run(Reading("mean", matrix), ask, math.inf)
 
     def energy_current(self, *, heat: bool = False) -> Array:
         """The long-time flow of energy from each lead into the device, spin included, as (leads,).
@@ -246,7 +217,7 @@ class Solver:
         As `heat`, each lead's energies are measured from its own μ + V(t).
         """
         excitation, sim = self._excitation, self._sim
-        self._require_periodic("the flow of heat or energy")
+        self._excitation.require_periodic("the flow of heat or energy")
         if excitation.turning:
             raise NotImplementedError(
                 "heat and energy currents are not supported with a bias on a superconducting lead"
@@ -255,7 +226,7 @@ class Solver:
         # same wherever it is taken, and the energy follows from it.
         indirect = excitation.gate is not None or (self._refinement.approximate and self.period)
         request = EnergyFlow(heat or bool(indirect))
-        flow = self._solve(
+        flow = self._refinement.run(
             Reading("currents"), lambda _: request, math.inf, finish=Reduction.energy_flow
         )
         flow = self._spin * flow
@@ -288,8 +259,8 @@ class Solver:
             raise NotImplementedError(
                 "noise is not supported with a bias on a superconducting lead; ground that lead"
             )
-        self._require_periodic("the noise")
-        values = self._solve(
+        self._excitation.require_periodic("the noise")
+        values = self._refinement.run(
             Reading("mean"), lambda _: Noise(strict), math.inf, finish=Reduction.noise
         )
         if charges_of(self._junction) is not None:
@@ -313,7 +284,7 @@ class Solver:
         few = few or self._sim.interaction is not None
         if few or self._refinement.approximate or charges_of(junction) is not None:
             return InEnergy(junction, self._sim.quench).transmission(grid)
-        return self._refinement.solve(lambda _: Transmission(grid), 0.0, 0.0)
+        return self._refinement.solve(Reading("states"), lambda _: Transmission(grid), 0.0, 0.0)
 
     def conductance(self, operator: ArrayLike | None = None) -> Array:
         """dI_α/dV_γ of H + quench at zero bias, spin included, as (lead, source)."""
@@ -393,40 +364,9 @@ class Solver:
             require_memory(needed, f"a result of shape {shape}", "ask for fewer times or orbitals")
             return InTime(quantity, distinct, lambda v: mapped(finish(v, distinct)[index]), steady)
 
-        return self._solve(reading, ask, math.inf if steady else max(float(distinct[-1]), 0.0))
-
-    def _solve(
-        self,
-        reading: Reading,
-        ask: Callable[[Reduction], Request],
-        stop: float,
-        duration: float | None = None,
-        finish: Callable[[Reduction, Array], Array] | None = None,
-    ) -> Array:
-        wide_band.check_run(self._excitation, stop)
-        for caveat in self._excitation.caveats(stop):
-            warn(caveat, UserWarning)
-        return self._refinement.solve(
-            ask, stop, stop if duration is None else duration, finish, reading
+        return self._refinement.run(
+            reading, ask, math.inf if steady else max(float(distinct[-1]), 0.0)
         )
-
-    def _require_periodic(self, what: str) -> None:
-        excitation = self._excitation
-        for label, period in excitation.periods:
-            if period is None:
-                raise ValueError(
-                    f"{what} needs constant or periodic waveforms, and {label} states no "
-                    "period. If it has one, use tdlb.waveform(function, period=...); the terms "
-                    "of a sum, and a gate, need commensurate periods"
-                )
-        if (
-            excitation.driven or excitation.turning or self._refinement.approximate
-        ) and self.period is None:
-            periods = ", ".join(f"{period:.6g}" for _, period in excitation.periods)
-            raise ValueError(
-                f"{what} needs one period for all biases and drives, with real leads or a driven "
-                f"device, and theirs are not commensurate: {periods}"
-            )
 
 
 def _change(values: Array) -> Array:

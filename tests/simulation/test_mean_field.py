@@ -1,4 +1,5 @@
 import pickle
+import threading
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from scipy import integrate, optimize, sparse, special
 from scripts import run
 
 import tdlb_framework as tdlb
+from tdlb_framework.engine.driven import mean_field as in_time
 from tdlb_framework.engine.driven.mean_field_equations import MeanFieldEquations
 from tdlb_framework.engine.scattering import mean_field
 
@@ -144,6 +146,23 @@ def test_errors_that_chaos_magnifies_still_meet_tol():
         slope, times[[0, -1]], initial.ravel(), "DOP853", times, rtol=1e-13, atol=1e-14
     )
     assert relative_error(sim.measure("density", times), 2 * found.y[::5].real.T) < 1e-4
+
+
+def test_the_rough_run_gives_the_same_on_a_thread_and_calls_no_waveform_there(monkeypatch):
+    callers = set()
+
+    def current():
+        def bias(t):
+            callers.add(threading.get_ident())
+            return np.sin(t)
+
+        sim = tdlb.Simulation(WIDE, {"L": bias}, beta=5, interaction=U)
+        return sim.measure("current", [-1, 0.5, 3])
+
+    expected = current()
+    monkeypatch.setattr(in_time, "_THREADED", 0)
+    assert current().equals(expected)
+    assert callers == {threading.get_ident()}
 
 
 def test_chaos_that_no_accuracy_can_follow_is_warned_of():

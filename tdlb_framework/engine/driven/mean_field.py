@@ -5,6 +5,8 @@ Feedback can magnify the error of a step without bound, so a rough run measures 
 """
 
 import math
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
@@ -26,6 +28,7 @@ _POLES = 5  # their accuracy, against the one wanted, of which they then use abo
 # potential without symmetry, against ‖H_eff‖, which seeds an instability before rounding does.
 _ROUGH_STEPS, _ROUGH_POLES, _ROUGH_POTENTIAL = 100, 200, 32 * EPS
 _SEPARATION = 40  # its error is at least this many times the other's, on random junctions
+_THREADED = 100  # orbitals, from which NumPy leaves the two runs room to overlap
 _NONLINEAR = 0.03  # of the motion: runs that differ by this much may both be lost
 
 
@@ -50,14 +53,16 @@ def solve(problem: Problem, request: InTime, accuracy: float) -> Estimate:
     local = max(accuracy / max(1.0, norm * stop / _PAYING_PHASE), 4 * EPS)
     poles = max(_POLES * accuracy, 1e-14)
     equations = MeanFieldEquations(problem, quantity, poles, stop or 1.0)
-    changes, gain = _changes(equations, request, _ORDER, local), equations.readout.gain
-    values, truncation = request.reduce(changes + equations.initial_value()), 0.0
+    runs, gain, truncation = [(equations, _ORDER, local)], equations.readout.gain, 0.0
     if problem.amplitude and stop:
         rough = MeanFieldEquations(
             problem, quantity, _ROUGH_POLES * poles, stop, _ROUGH_POTENTIAL * norm
         )
-        others = _changes(rough, request, _ORDER - 1, _ROUGH_STEPS * local)
-        truncation = max(gain * accuracy, _error(request.reduce(changes), request.reduce(others)))
+        runs.append((rough, _ORDER - 1, _ROUGH_STEPS * local))
+    changes, *others = _changes(runs, request, 2 if size >= _THREADED else 1)
+    values = request.reduce(changes + equations.initial_value())
+    for each in others:
+        truncation = max(gain * accuracy, _error(request.reduce(changes), request.reduce(each)))
     rounding = EPS * gain * (4 + math.sqrt(steps) / 4)
     rounding += EPS * (100 + steps) * float(np.abs(values).max(initial=0))
     if not isinstance(quantity, Currents):
@@ -67,14 +72,32 @@ def solve(problem: Problem, request: InTime, accuracy: float) -> Estimate:
     return Estimate(values, truncation, rounding, quantity.gain)
 
 
-def _changes(equations: MeanFieldEquations, request: InTime, order: int, local: float) -> Array:
-    """The quantity less its initial value, by steps that each err by less than `local`."""
-    times, quantity = request.times, request.quantity
-    changes: Array = np.zeros((len(times), *quantity.shape), quantity.dtype)
-    if times[-1] > 0:
-        pieces = equations.site.signal_pieces(0.0, times[-1:])
-        changes[times > 0] = follow(equations, pieces, times[times > 0], order, local)
-    return changes
+def _changes(
+    runs: list[tuple[MeanFieldEquations, int, float]], request: InTime, threads: int
+) -> list[Array]:
+    """The quantity less its initial value, in each run: its equations, order and local error."""
+    times, quantity, given_up = request.times, request.quantity, threading.Event()
+    # Only this thread calls a waveform.
+    pieces = [list(run[0].site.signal_pieces(0.0, times[-1:].clip(0))) for run in runs]
+
+    def changes(index: int) -> Array:
+        (equations, order, local), done = runs[index], np.count_nonzero(times <= 0)
+        result: Array = np.zeros((len(times), *quantity.shape), quantity.dtype)
+        if done < len(times):
+            for readings in follow(equations, pieces[index], times[done:], order, local):
+                if given_up.is_set():
+                    break
+                if len(readings):
+                    result[done : done + len(readings)] = readings
+                    done += len(readings)
+        return result
+
+    with ThreadPoolExecutor(1) as pool:
+        try:
+            others = (pool.map if threads > 1 else map)(changes, range(1, len(runs)))
+            return [changes(0), *others]
+        finally:
+            given_up.set()
 
 
 def _error(changes: Array, rough: Array) -> float:

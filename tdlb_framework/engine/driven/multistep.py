@@ -6,7 +6,9 @@ As on a panel, the integral is exact however fast a pole. F is first extrapolate
 corrected by its value in the state so predicted. That correction bounds the error.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from functools import lru_cache
+from itertools import accumulate
 
 import numpy as np
 
@@ -25,14 +27,14 @@ _AHEAD = 64  # equal steps for which the signals are evaluated at once
 
 def follow(
     whole: MeanFieldEquations, pieces: Iterable[Piece], times: Array, order: int, local: float
-) -> list[Array]:
-    """The readings at sorted times after 0, from y = 0, by steps that each err by under `local`.
+) -> Iterator[Array]:
+    """The readings that each step passes, of sorted times after 0. It errs by under `local`.
 
     F is extrapolated from `order` values. They are kept from one piece to the next if the first
     step there succeeds, since the signals then join smoothly.
     """
     history, length = _History(whole, whole.at_rest(), order), np.inf
-    values: list[Array] = []
+    done = 0
     for piece in pieces:
         offsets = np.minimum(times[times <= piece.end] - piece.start, piece.length)
         now, steady, ahead = 0.0, 0, np.empty(0)
@@ -58,15 +60,15 @@ def follow(
                 continue
             later = piece.length if length == left else now + length
             end, near = offsets.searchsorted((later, later + (order + 1) * length), "right")
-            within = offsets[len(values) : end] - now
-            values.extend(history.accept(length, ahead[0], within, near > len(values)))
+            within = offsets[done:end] - now
+            yield history.accept(length, ahead[0], within, near > done)
+            done += len(within)
             now, ahead, steady = later, ahead[1:], steady + 1
             # Equal steps share their weights, so a small gain is not taken.
             if room > 1.1 or (room > 1.02 and steady > _AHEAD):
                 length, ahead, steady = length * min(room, _GROWTH), ahead[:0], 0
             elif steady == _SMOOTH_STEPS and history.equations is whole:
                 history.merge_poles(length)
-    return values
 
 
 class _History:
@@ -121,7 +123,9 @@ class _History:
             [self.equations.read(self.state), *self.readings[: self._order]] if read else []
         )
         if smooth and len(offsets):
-            values = mix(_lagrange(self._nodes(length), offsets / length), np.array(self.readings))
+            values = mix(
+                _lagrange(_nodes(length, self.gaps), offsets / length), np.array(self.readings)
+            )
         self.gaps, self.age = (length, *self.gaps)[: self._order - 1], self.age + length
         self._newest = (self._newest + 1) % self._order
         self.start(signals)
@@ -145,15 +149,11 @@ class _History:
         np.matmul(weights, ring, out=out.view(kind).swapaxes(0, 1)[:, :, None])
         return out
 
-    def _nodes(self, length: float) -> Array:
-        """The times of the new F and of the others, in steps from the start of this one."""
-        return np.append(1.0, -np.cumsum([0, *self.gaps]) / length)
-
     def _weights(self, length: float, offset: float) -> tuple[Array, Array]:
         """Those of the ring in y(offset) and in the new F, (rows, 2, 1, order + 1), and that of a
         surplus of the new F in y(offset), (rows, 1).
         """
-        rule, nodes = gauss_rules.rule(self._order + 1), self._nodes(length)
+        rule, nodes = gauss_rules.rule(self._order + 1), _nodes(length, self.gaps)
         points, exponents = offset / length * (1 - rule.nodes), offset * self._rates
         integral = offset * decay_moments(exponents)[:, : self._order + 1] @ rule.analysis
         weights = np.zeros((len(integral), 2, 1, self._order + 1), integral.dtype)
@@ -164,8 +164,20 @@ class _History:
         return weights[self._own], last[self._own, None]
 
 
+def _nodes(length: float, gaps: tuple[float, ...]) -> Array:
+    """The times of the new F and of the others, in steps from the start of this one."""
+    return np.array([length, 0.0, *(-each for each in accumulate(gaps))]) / length
+
+
 def _lagrange(nodes: Array, points: Array) -> Array:
     """From values at the nodes to those of their polynomial at the points, (points, nodes)."""
-    own = np.eye(len(nodes), dtype=bool)
-    factors = (points[:, None, None] - nodes) / (nodes[:, None] - nodes + own)
-    return np.where(own, 1, factors).prod(axis=2)
+    others, denominators = _others(nodes.tobytes())
+    return (points[:, None, None] - others).prod(axis=2) / denominators
+
+
+@lru_cache(8)
+def _others(key: bytes) -> tuple[Array, Array]:
+    """For each node, the other nodes and the product of its distances from them."""
+    nodes = np.frombuffer(key)
+    others = nodes[(np.arange(len(nodes))[:, None] + np.arange(1, len(nodes))) % len(nodes)]
+    return others, (nodes[:, None] - others).prod(axis=1)
