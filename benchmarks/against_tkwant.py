@@ -1,6 +1,6 @@
 """The same problems here and in tkwant, side by side: `make bench-tkwant`, or name the cases.
 
-Times are CPU seconds on one thread. The reference cases and a wire of 2,000 sites are timed, with
+Times are CPU seconds on one thread. The reference cases and a wire of 1,400 sites are timed, with
 the leads' preparation and a check of both answers. For the tutorial's problems tkwant
 is refined until it converges, and its answers are saved as JSON.
 """
@@ -41,7 +41,7 @@ def timed_case(name):
     def chain(size):
         return 2 * np.eye(size) - np.eye(size, k=1) - np.eye(size, k=-1)
 
-    width, length = 20, 100
+    width, length = 14, 100
     size, cell = width * length, chain(width) + 2 * np.eye(width)
     hamiltonian = np.kron(chain(length), np.eye(width)) + np.kron(np.eye(length), chain(width))
     x, y = np.mgrid[-1 : 1 : length * 1j, -1 : 1 : width * 1j].reshape(2, -1)
@@ -56,8 +56,8 @@ def timed_case(name):
         },
         "bias": {"L": {"kind": "gaussian", "amplitude": 0.02, "center": 100, "width": 16}},
         "beta": np.inf,
-        "mu": 0.15,
-        "times": list(range(0, 321, 20)),
+        "mu": 0.16,
+        "times": list(range(0, 301, 20)),
         "atol": 1e-6,  # on one bond's current, about a thousandth of the largest
     }
 

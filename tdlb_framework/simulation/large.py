@@ -40,6 +40,7 @@ _SLACK = 100  # a change is often this much smaller than the value at rest, whic
 _WIDENING = 0.1  # the power of the accuracy that makes each fit's window a quarter wider
 _POLARISED = 3  # the least window of a fit, over the energies that count in full
 _GROWTH = 1.05  # a basis that has grown by less is no check of the one before
+_FEW_STATES = 50  # each fit has a new basis, which only below this size may repeat the last
 _IDLE = 2  # finer bounds that may pass so, before the basis counts as complete
 _CURE = "raise tol, smooth any jump, or lower the bias, the frequency or the temperature"
 
@@ -68,6 +69,7 @@ def projections(
     junction, most = excitation.sim.junction, _MOST_DRIVEN if excitation.driven else MOST_STATES
     size, banded = parts(junction).size, is_banded(junction)
     whole, states, given, idle = _fits(size, len(junction.leads)), 0, 0, 0
+    alike = min(size, _FEW_STATES) if banded else math.inf
     rival = _whole_size(excitation) * (_BANDED_ROOM if banded else 1)
     if reading.kind == "currents" and stop == math.inf and not frequency and excitation.period == 0:
         reading = replace(reading, kind="mean")
@@ -92,7 +94,7 @@ def projections(
             limit = round(_ABANDONED * rival) if whole else most
             projection = projector.project(accuracy, reach, 0 if banded else states, limit)
             inside = projection.states - (projector.model.size - size)
-            if inside < min(_GROWTH * states, size if banded else math.inf) and idle < _IDLE:
+            if inside < min(_GROWTH * states, alike) and idle < _IDLE:
                 idle += 1
                 continue
             states, given, idle = inside, given + 1, 0
