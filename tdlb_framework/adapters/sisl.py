@@ -83,11 +83,19 @@ def from_sisl(
     h, s = _matrices(device, momentum, spins)
 
     gamma = {}
+    ends: dict[str, tuple[Array, Array]] = {}
     for name, (electrode, axis, sign, atom) in given.items():
         try:
             hoppings, overlaps = _blocks(electrode, axis, sign, device, momentum, spins)
             step = sign * electrode.cell[axis]
             atoms = _copies(device.geometry, electrode.geometry, step, len(hoppings) - 1, atom)
+            for other, (theirs, way) in ends.items():
+                if np.isin(atoms, theirs).any() and np.allclose(_unit(step), way):
+                    raise ValueError(
+                        f"it lies in the place of electrode {other!r}; a direction points away "
+                        'from the device, so two ends have opposite signs, as in "-A" and "+A"'
+                    )
+            ends[name] = atoms, _unit(step)
             orbitals = (
                 spins * device.geometry.a2o(atoms, all=True)[:, None] + range(spins)
             ).ravel()
@@ -196,7 +204,7 @@ def _copies(device: Any, cell: Any, step: Array, count: int, atom: int | None) -
     if atom is not None and atom not in range(device.na):
         raise ValueError(f"the device has no atom {atom!r}; they run from 0 to {device.na - 1}")
     pattern = np.concatenate([cell.xyz - cell.xyz[0] - n * step for n in range(count)[::-1]])
-    tree, heights = KDTree(device.xyz), device.xyz @ step / np.linalg.norm(step)
+    tree, heights = KDTree(device.xyz), device.xyz @ _unit(step)
     kinds, wanted = (np.stack([g.atoms.Z, g.orbitals], axis=1) for g in (device, cell))
     found: list[Array] = []
     for first in np.argsort(-heights, kind="stable") if atom is None else [int(atom)]:
@@ -226,6 +234,10 @@ def _copies(device: Any, cell: Any, step: Array, count: int, atom: int | None) -
             f"at atom {found[0][-cell.na]}; end it with a whole cell of the electrode"
         )
     return found[0]
+
+
+def _unit(vector: Array) -> Array:
+    return vector / np.linalg.norm(vector)
 
 
 def _frozen(lead: Lead, electrode: Electrode, layer: Any, energy: float) -> FrozenLead:

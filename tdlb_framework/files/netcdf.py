@@ -40,8 +40,9 @@ def read(path: PathLike, formats: dict[str, int], group: str | None = None) -> x
                 require_memory(2 * dataset.nbytes, f"loading {file}", "open it with xarray")
                 return dataset.load()
     except (OSError, ValueError, KeyError, RuntimeError) as error:
+        cure = "; tdlb.save_junction writes one" if wanted == "tdlb junction" else ""
         raise ValueError(
-            f"{file} is not a {wanted}: it is not netCDF, or it is damaged ({error})"
+            f"{file} is not a {wanted}: it is not netCDF, or it is damaged ({error}){cure}"
         ) from None
     if found not in formats:
         what = f"a {found}" if found.startswith("tdlb") else "another kind of netCDF file"

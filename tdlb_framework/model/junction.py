@@ -243,10 +243,20 @@ def _positions(positions: ArrayLike | None, size: int) -> NDArray[np.float64] | 
     return read_only(array)
 
 
+def charge_vector(charges: Any) -> NDArray[np.float64]:
+    """As numbers. Kwant's `conservation_law` is a matrix, so that mistake is named."""
+    if np.ndim(charges) == 2:
+        raise ValueError(
+            f"charges is a matrix of shape {np.shape(charges)}; give a list with +1 for each "
+            "electron and -1 for each hole, such as [1, -1] for τ_z"
+        )
+    return real_vector(charges, "the charges")
+
+
 def _charges(charges: ArrayLike | None, size: int) -> NDArray[np.float64] | None:
     if charges is None:
         return None
-    array = real_vector(charges, "the charges")
+    array = charge_vector(charges)
     if len(array) != size or (np.abs(array) != 1).any():
         raise ValueError(
             f"charges is {array.tolist()!r:.60}; it needs +1 (an electron) or -1 (a hole) for each "

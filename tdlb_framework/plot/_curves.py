@@ -182,6 +182,7 @@ def _lines(
             look = {"color": f"C{count // last}", "ls": _DASHES[index[-1]]}
         elif others == [_PATH] and data.sizes[_PATH] == 2:
             look = {"ls": _DASHES[count]}  # the two directions usually coincide
+        name += ": no value" if curve.isnull().all() else ""
         ax.plot(along[order], curve.values[order], label=name, **(look | style))
     ax.set(xlabel=label(_position(data, x)), ylabel=label(data))
     if _is_geometric(data[x].values):

@@ -33,7 +33,8 @@ def lattice(
     Parameters
     ----------
     density : one real number for each orbital, optional
-        Shown as colour. Orbitals at the same place are summed.
+        Shown as colour. Orbitals at the same place are summed; a superconductor's holes are left
+        out, since they mirror its electrons and would cancel them.
     bonds : one time of `measure("bond_current", times)`, optional
         Shown as arrows along the particle current. Bonds between the same places are summed.
 
@@ -102,6 +103,7 @@ class _Drawing:
     def __init__(self, junction: Junction, ax: Axes | None) -> None:
         inside = parts(require_junction(junction))
         self.hamiltonian = inside.hamiltonian
+        self.holes = False if junction.charges is None else junction.charges < 0
         self.plane = plane = Plane(junction.positions, self.hamiltonian.shape[0])
         kind = Sites if plane.resolved else Continuum
         width, height = kind.shape(plane)
@@ -114,6 +116,9 @@ class _Drawing:
         for count, lead in enumerate(junction.leads):
             color = _LEAD_COLORS[count % len(_LEAD_COLORS)]
             orbitals = inside.contacts[lead].orbitals
+            # A lead that is frozen in its gap has no Γ, and meets the device by its shift alone.
+            if not len(orbitals) and (shift := inside.contacts[lead].shift) is not None:
+                orbitals = np.unique(shift.nonzero()[0])
             # Overlapping contacts show as concentric rings.
             shared = sum(bool(np.isin(orbitals, other).any()) for other in taken)
             self.view.mark(np.unique(plane.place_of[orbitals]), color, shared, 2 - count / 1000)
@@ -136,11 +141,12 @@ class _Drawing:
                 f"density has {values.shape[1]} entries, and the junction has "
                 f"{len(place_of)} orbitals"
             )
-        summed = _sum_by(values, place_of, len(self.plane.places))
+        summed = _sum_by(np.where(self.holes, 0, values), place_of, len(self.plane.places))
         low, high = np.nanmin(summed), np.nanmax(summed)
         scale = max(-low, high, np.finfo(float).tiny)
         named = isinstance(density, xr.DataArray)
         name = label(density, "density") if named else "density"
+        name += ", electron orbitals" if np.any(self.holes) else ""
         # Rounding, in a uniform density or in its change, must not fill the colour scale.
         if scale <= ROUNDING and (not named or density.attrs.get("units", "1") == "1"):
             colors = {"cmap": "RdBu_r", "norm": CenteredNorm(halfrange=1)}

@@ -92,6 +92,8 @@ class Study:
         if isinstance(self.junction, Junction):
             for lead in bias.keys() - set(self.junction.leads):
                 raise StudyError(f"bias.{lead}: {unknown('lead', lead, self.junction.leads)}")
+            if isinstance(temperatures := sections.simulation.get("temperature"), dict):
+                _require_each_lead(temperatures, self.junction, "simulation.temperature")
             fixed = {n: value for n, value in settings.items() if not isinstance(value, Swept)}
             if isinstance(settings.get("fermi"), Swept):
                 fixed.pop("poles", None)
@@ -133,6 +135,16 @@ class Study:
 def _bytes_held(junction: Junction) -> int:
     """About eight dense complex matrices, once it has been diagonalised."""
     return 8 * 16 * parts(junction).size ** 2
+
+
+def _require_each_lead(given: Table, junction: Junction, key: str) -> None:
+    """`Simulation` checks this too, but in the name of beta."""
+    for lead in given:
+        if lead not in junction.leads:
+            raise StudyError(f"{key}.{lead}: {unknown('lead', lead, junction.leads)}")
+    for lead in junction.leads:
+        if lead not in given:
+            raise StudyError(f"{key}: lead {lead!r} is left out; give each lead its own")
 
 
 def _simulation(junction: Junction, bias: Table, settings: Table) -> Any:

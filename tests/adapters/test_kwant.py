@@ -315,3 +315,11 @@ for call in (lambda: tdlb.from_kwant(None),
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     command = "--use-pep517 --no-build-isolation --config-settings=--build-option=--cython kwant"
     assert done.stdout.count(command) == 2, done.stderr
+
+
+def test_charges_as_a_matrix_are_refused_with_the_cure():
+    system = kwant.Builder()
+    system[kwant.lattice.chain(norbs=2)(0)] = np.diag([1, -1])
+    contacts = {"L": tdlb.Contact([0], gamma=1)}
+    with pytest.raises(ValueError, match=r"charges is a matrix.*\[1, -1\]"):
+        tdlb.from_kwant(system, contacts=contacts, charges=np.diag([1, -1]))

@@ -161,6 +161,7 @@ def test_faulty_input_is_named():
         (sheet.tile(2, 0), {"L": (wire, "+A")}, {}, "must end in a copy"),
         (wire.tile(3, 0), {"L": (wire, "+A", 1)}, {}, "goes on beyond"),
         (wire, {"L": (wire, "+A")}, {"k": (0.1, 0, 0)}, "runs along axis 0"),
+        (wire.tile(3, 0), {"L": (wire, "+A"), "R": (wire, "+A")}, {}, "place of electrode 'L'"),
         (lopsided, {"L": (wire, "+A")}, {}, "not Hermitian"),
         (wire, {"L": (chain([0, -1], [1, 0.6]), "+A")}, {}, "positive definite"),
     ]:

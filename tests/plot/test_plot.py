@@ -10,6 +10,7 @@ from matplotlib.quiver import Quiver
 from PIL import Image
 
 import tdlb_framework as tdlb
+from tdlb_framework.model.contacts import FrozenLead
 from tdlb_framework.plot._overview import overview
 
 TIMES = np.linspace(0, 60, 200)
@@ -79,6 +80,34 @@ def test_the_lattice_sums_spins_and_points_arrows_along_the_current(sim):
     )
     with pytest.raises(ValueError, match="choose one time"):
         tdlb.plot.lattice(sim.junction, sim.measure("density", [1.0, 2.0]))
+
+
+def test_the_holes_of_a_superconductor_do_not_cancel_its_electrons():
+    chain, contact = np.array([[0.3, -1], [-1, 0]]), np.diag([1.0, 0])
+    normal = tdlb.Junction(chain, {"L": contact}, [0, 1])
+    doubled = tdlb.Junction(
+        np.kron(chain, np.diag([1, -1])), {"L": np.kron(contact, np.eye(2))}, [0, 0, 1, 1],
+        charges=[1, -1, 1, -1],
+    )  # fmt: skip
+    expected, change = (
+        tdlb.Simulation(each, {"L": 0.5}, beta=5).measure("density", [3.0], change=True)
+        for each in (normal, doubled)
+    )
+    sites = drawn(tdlb.plot.lattice(doubled, change), EllipseCollection)
+    np.testing.assert_allclose(sites.get_array(), expected[0], atol=1e-6)
+
+
+def test_a_lead_that_is_frozen_in_its_gap_is_marked():
+    closed = FrozenLead(np.zeros((2, 2)), shift=np.diag([0, 0.3]), energy=0)
+    junction = tdlb.Junction([[0, 1], [1, 0]], {"L": np.diag([1, 0]), "R": closed}, [0, 1])
+    ring = drawn(tdlb.plot.lattice(junction), EllipseCollection)
+    np.testing.assert_array_equal(ring.get_offsets(), [[1, 0]])
+
+
+def test_the_legend_says_which_curve_has_no_value():
+    data = xr.DataArray([[1, np.nan], [2, np.nan]], {"V": [0.0, 1.0], "source": ["N", "S"]})
+    names = [text.get_text() for text in tdlb.plot.sweep(data).get_legend().get_texts()]
+    assert names == ["source = N", "source = S: no value"]
 
 
 def test_a_bare_junction_shows_its_leads():

@@ -96,3 +96,15 @@ def test_charges_and_an_overlap_reach_the_junction(tmp_path, line, keywords):
 def test_reservoirs_and_an_interaction_reach_the_simulation(tmp_path, lines, settings):
     found = current(tmp_path, simulation=lines)
     assert relative_error(found, expected(tdlb.Junction(H, GAMMA), **settings)) < 1e-12
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"simulation": "temperature = { L = 1 }"}, "temperature: lead 'R' is left out"),
+        ({"simulation": "temperature = { L = 1, r = 2 }"}, "temperature.r: unknown lead"),
+    ],
+)
+def test_a_faulty_temperature_is_named_as_it_was_written(tmp_path, changes, cause):
+    with pytest.raises(StudyError, match=cause):
+        current(tmp_path, **changes)

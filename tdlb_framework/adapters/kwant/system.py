@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ...checks.inputs import hermitian_matrix, real_number, real_vector, square_matrix
+from ...checks.inputs import hermitian_matrix, real_number, square_matrix
 from ...checks.matrices import Matrix, embedded, entries
 from ...engine.numerics.arrays import Array
-from ...model.junction import Junction
+from ...model.junction import Junction, charge_vector
 from ...model.matrix_function import Moving
 from ...model.sites import select, site_positions
 from .attaching import exact_leads, frozen_leads, lead_names
@@ -137,7 +137,7 @@ def _charges(charges: Any, sites: Sequence[Any], counts: Array) -> Array:
     """One charge for each orbital."""
     if callable(charges):
         return np.concatenate([np.ravel(charges(site)) for site in sites])
-    values = real_vector(charges, "the charges")
+    values = charge_vector(charges)
     return np.tile(values, len(counts)) if np.all(np.equal(counts, len(values))) else values
 
 
