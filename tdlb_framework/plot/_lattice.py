@@ -9,6 +9,7 @@ from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm, Normalize
 from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from ..engine.numerics.arrays import Array
@@ -132,7 +133,9 @@ class _Drawing:
 
     def _colorbar(self, artist: Any, name: str) -> None:
         side = "bottom" if self.wide else "right"
-        colorbar(artist, self.ax, name, location=side, shrink=0.7, aspect=35, pad=0.02)
+        # Side by side, labels such as −0.0075 need more room than Matplotlib leaves them.
+        ticks = MaxNLocator(5, steps=[1, 2, 5, 10]) if self.wide else None
+        colorbar(artist, self.ax, name, location=side, shrink=0.7, aspect=35, pad=0.02, ticks=ticks)
 
     def add_density(self, density: Any, moving: bool) -> None:
         values, place_of = _frames(density, "density", moving), self.plane.place_of
