@@ -194,7 +194,7 @@ def long_steps(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("length", "height", "duration", "tol"), [(40, 0.01, 15, 1e-5), (4, 0.1, 700, 1e-3)]
+    ("length", "height", "duration", "tol"), [(40, 0.01, 15, 1e-6), (4, 0.1, 700, 1e-3)]
 )
 def test_long_steps_hold_on_a_ballistic_wire_and_under_a_tall_pulse(
     states, long_steps, length, height, duration, tol
@@ -207,7 +207,7 @@ def test_long_steps_hold_on_a_ballistic_wire_and_under_a_tall_pulse(
     problem, request, estimate = long_steps[0]
     expected = methods.solve(replace(problem, spectrum=None), request, tol / 100).values
     assert np.abs(estimate.values - expected).max() < tol * np.abs(expected).max()
-    assert length < 10 or problem.device.modes.condition > 500
+    assert length < 10 or any(key[0] == "detuned" for key in problem.device.memo)
 
 
 def test_a_small_device_with_wide_real_leads_is_projected_under_a_slow_pulse(long_steps):

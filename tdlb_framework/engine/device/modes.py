@@ -18,8 +18,6 @@ DARK = 1e-26
 BLUR = 4 * EPS
 # Level shifts, in units of the level width, from which a defective junction is interpolated.
 _SHIFTS = 0.02 * np.cos(np.pi * (np.arange(6) + 0.5) / 6)
-# A level shift, in the same unit. An iteration that undoes it gains twice this factor a pass.
-DETUNING = 0.02
 
 
 class Modes:
@@ -208,15 +206,17 @@ class Device:
             last.lost, self._quenched = lost, last
         return last
 
-    @cached_property
-    def detuned(self) -> Modes:
-        """The modes of H + DETUNING × W W†, whose contacts reflect a little.
+    def detuned(self, shift: float) -> Modes:
+        """The modes of H + shift × W W†, whose contacts reflect a little.
 
         Between contacts that do not reflect, each mode grows so steeply towards them that the
         modes are nearly parallel. Their condition is about one over the reflected amplitude.
         """
-        coupling = np.hstack(self.couplings)
-        return Modes(self.hamiltonian + DETUNING * coupling @ dagger(coupling), self.couplings)
+        if (key := ("detuned", shift)) not in self.memo:
+            coupling = np.hstack(self.couplings)
+            hamiltonian = self.hamiltonian + shift * coupling @ dagger(coupling)
+            self.memo[key] = Modes(hamiltonian, self.couplings)
+        return self.memo[key]
 
     @cached_property
     def neighbours(self) -> list[tuple[float, Modes]]:

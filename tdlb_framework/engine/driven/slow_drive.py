@@ -22,7 +22,7 @@ from scipy import special
 from ...checks import progress
 from ...checks.limits import require_memory
 from ...checks.matrices import diagonal, support
-from ..device.modes import DETUNING, Modes
+from ..device.modes import Modes
 from ..numerics.arrays import EPS, Array, dagger, mix
 from ..problem.problem import Problem
 from ..problem.quantities import Currents, Elements, Expectations, Quantity
@@ -33,6 +33,9 @@ from .radau import ROUNDING, STAGES, Collocation, Term, tableau
 
 _WINDING = 1.2  # the phase that a drive may wind in a step; an iteration gains about 4 over this
 _MIXING = 30  # rounding over EPS × condition², as measured on ballistic wires
+_CANCELLING = 1000  # the same against a current, which is smaller than the terms that it sums
+_SHARE = 5  # times the accuracy asked for, which rounding may take
+_MOST_DETUNING = 0.02  # an iteration gains twice this factor
 _FEW_STEPS = 20  # more must share the error allowed, since it adds up in narrow modes
 _STEPS_PER_STATE = 0.5  # past this, composing whole maps as `method` does is as quick
 
@@ -44,7 +47,7 @@ def serves(problem: Problem, request: Request, accuracy: float) -> bool:
     if request.steady or problem.quench or problem.reservoirs or request.times[-1] <= 0:
         return False
     few = _count_steps(problem, request.times[-1]) <= _STEPS_PER_STATE * len(problem.drives[0][0])
-    return few and _rounding(problem, _modes(problem)) < 5 * accuracy
+    return few and _rounding(problem, _modes(problem, accuracy)[0]) < _SHARE * accuracy
 
 
 def _count_steps(problem: Problem, stop: float) -> int:
@@ -58,13 +61,19 @@ def _count_steps(problem: Problem, stop: float) -> int:
     return math.ceil(stop * max((frequencies / (2 * resolved)).max(), height / _WINDING))
 
 
-def _modes(problem: Problem) -> Modes:
-    """The device's own, or if rounding would show in them, those with detuned contacts."""
-    assert problem.spectrum
-    own = problem.device.modes
-    if own.condition < 2 / DETUNING or ROUNDING * own.condition**2 < problem.spectrum.accuracy:
-        return own
-    return min(own, problem.device.detuned, key=lambda each: each.condition)
+def _modes(problem: Problem, accuracy: float) -> tuple[Modes, float]:
+    """The device's own and 0; or if rounding would show in those, detuned ones and their shift.
+
+    The less the contacts are detuned, the sooner the iteration undoes it.
+    """
+    own, bearable = problem.device.modes, math.sqrt(_SHARE * accuracy / (_CANCELLING * EPS))
+    shift = min(_MOST_DETUNING, 2 / bearable)
+    if (
+        own.condition < 2 / shift
+        or (detuned := problem.device.detuned(shift)).condition > own.condition
+    ):
+        return own, 0.0
+    return detuned, shift
 
 
 def _rounding(problem: Problem, modes: Modes) -> float:
@@ -76,10 +85,10 @@ def _rounding(problem: Problem, modes: Modes) -> float:
 def solve(problem: Problem, request: Request, accuracy: float) -> Estimate:
     """A transient that this method `serves`, to the accuracy of the problem's spectrum."""
     assert problem.spectrum and isinstance(request, InTime)
-    times, quantity, modes = request.times, request.quantity, _modes(problem)
+    times, quantity, (modes, shift) = request.times, request.quantity, _modes(problem, accuracy)
     count, accuracy = _count_steps(problem, times[-1]), problem.spectrum.accuracy
     length, nodes = times[-1] / count, tableau()[0]
-    equations = _Equations(problem, modes, length, times[-1], accuracy)
+    equations = _Equations(problem, modes, shift, length, times[-1], accuracy)
     read = _readout(modes, quantity)
     ranks = [each.shape[1] for each in problem.device.couplings]
     instants = (length * (np.arange(count)[:, None] + nodes)).ravel().clip(max=times[-1])
@@ -123,7 +132,13 @@ class _Equations:
     """The state (a, D, P), and steps of one length. Stacks of stages are held times T⁻¹."""
 
     def __init__(
-        self, problem: Problem, modes: Modes, length: float, stop: float, accuracy: float
+        self,
+        problem: Problem,
+        modes: Modes,
+        shift: float,
+        length: float,
+        stop: float,
+        accuracy: float,
     ) -> None:
         own, self._length = problem.device.modes, length
         self._energies, self._inward = modes.energies - problem.mu, np.hstack(modes.inward)
@@ -142,7 +157,7 @@ class _Equations:
             np.hstack(own.inward)[:, None]
             / (poles.rates + 1j * (own.energies - problem.mu)[:, None])[:, :, None]
         )
-        if modes is not own:
+        if shift:
             self._resting = mix(modes.left, mix(own.right, self._resting))
         gaps = 1j * (self._energies[:, None] - self._energies.conj())
         self._responses = [1 / (rate / length + gaps) for rate in tableau()[1][: STAGES // 2]]
@@ -154,8 +169,8 @@ class _Equations:
             at_rest = weighted @ sea @ dagger(modes.left)
             terms.append(Term(-1j * modes.left @ vectors, weighted @ modes.right, at_rest))
         # One more term, always on, undoes the detuning. The state at rest is that without it.
-        undoing = Term(1j * self._inward, DETUNING * np.vstack(modes.outward), np.zeros(()))
-        steady = [undoing] * (modes is not own)
+        undoing = Term(1j * self._inward, shift * np.vstack(modes.outward), np.zeros(()))
+        steady = [undoing] * bool(shift)
         allowed = accuracy * strength / max(length, stop / _FEW_STEPS)
         self._steady = np.ones((len(steady), STAGES))
         self._densities = Collocation(terms + steady, dagger(modes.right), allowed, hermitian=True)
