@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..checks.inputs import hermitian_matrix, real_number, real_vector, square_matrix
 from ..checks.matrices import Matrix, dense, read_only, sparse
+from ..checks.memo import recent
 from ..hooks.registry import registry
 from .contacts import Contact, FiniteBand, attach
 from .matrix_function import MatrixFunction, Moving
@@ -220,11 +221,7 @@ _restored: dict[str, Junction] = {}
 
 
 def _restore(token: str, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Junction:
-    known: Junction | None = _restored.pop(token, None)
-    junction = _restored[token] = known or Junction(*arguments, **keywords)
-    for stale in list(_restored)[:-4]:
-        _restored.pop(stale, None)
-    return junction
+    return recent(_restored, token, lambda: Junction(*arguments, **keywords), 4)
 
 
 def _positions(positions: ArrayLike | None, size: int) -> NDArray[np.float64] | None:

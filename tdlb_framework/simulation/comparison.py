@@ -32,7 +32,8 @@ def check_wide_band(
 
     The exact one has Kwant's Σ(E) for each attached lead; hand-set contacts are the same in both.
     A drive widens the range of energies, and is left out of both transmissions. So is the
-    potential of an `interaction`.
+    potential of an `interaction`. With `charges`, a normal source has the charge that it sends to
+    each lead, and on the diagonal all that it gives.
 
     Parameters
     ----------
@@ -62,8 +63,8 @@ def check_wide_band(
     coords = {"energy": ("energy", grid, {"units": "E"}), "lead": leads, "source": leads}
     report = xr.Dataset(coords=coords)
     for name, thawed in (("wide_band", False), ("exact", True)):
-        values = InEnergy(sim.junction, sim.quench, thawed).transmission(grid)
-        report[name] = tuple(coords), values * (1 - np.eye(len(leads))), {"units": "1"}
+        values = InEnergy(sim.junction, sim.quench, thawed).carried(grid)
+        report[name] = tuple(coords), values, {"units": "1"}
     report["deviation"] = report.wide_band - report.exact
     worst = np.abs(report.deviation.values).max(axis=(1, 2))
     # The floor keeps rounding from counting where nothing is transmitted.
@@ -82,7 +83,7 @@ def check_wide_band(
     if plot:
         _draw(report, frozen[0].energy or 0.0, ax)
     if deviation > threshold * largest:
-        warn(f"{summary}; lower the bias, or use from_kwant(..., leads='exact')", WideBandWarning)
+        warn(f"{summary}; lower the bias, or use leads='exact'", WideBandWarning)
     return report
 
 
@@ -129,7 +130,7 @@ def _draw(report: xr.Dataset, extracted_at: float, ax: Any) -> None:
     for j, source in enumerate(names):
         for i, lead in enumerate(names):
             # Between two leads, both directions are the same.
-            if i == j or (len(names) == 2 and i < j):
+            if (i == j and not report.exact.values[:, i, j].any()) or (len(names) == 2 and i < j):
                 continue
             exact, ours = report.exact.values[:, i, j], report.wide_band.values[:, i, j]
             colour = ax.plot(energies, exact, label=f"{source} → {lead}")[0].get_color()

@@ -135,6 +135,15 @@ class Excitation:
 
     def require_periodic(self, what: str) -> None:
         for label, period in self.periods:
+            if (
+                period is None
+                and (motion := parts(self.sim.junction).motion)
+                and motion.label == label
+            ):
+                raise ValueError(
+                    f"{what} needs constant or periodic signals, and {label} states no period; "
+                    "give that part of H as drive=, with a waveform that has one"
+                )
             if period is None:
                 raise ValueError(
                     f"{what} needs constant or periodic waveforms, and {label} states no "

@@ -9,10 +9,11 @@ from ..checks import progress
 from ..checks.matrices import Matrix
 from ..engine.device.resolvent import Resolvent
 from ..engine.leads.band import Band, PeriodicBand
-from ..engine.numerics.arrays import EPS, Array, blocks
+from ..engine.numerics.arrays import EPS, Array, blocks, dagger
 from ..engine.scattering.waves import Port, Waves
 from ..model.contacts import Contact, FiniteBand
 from ..model.junction import Junction, parts
+from .nambu import charges_of, is_superconducting
 
 
 class InEnergy:
@@ -37,6 +38,8 @@ class InEnergy:
         hamiltonian = sum(shifts, inside.own if quench is None else inside.own + quench)
         self.scale = float(np.median(abs(hamiltonian).sum(axis=0))) or 1.0
         self._hamiltonian, self._overlap = hamiltonian, inside.overlap
+        self._charges = charges_of(junction)
+        self._paired = [is_superconducting(junction, each) for each in self._contacts]
         self._orbitals = [(band or contact).orbitals for contact, band in pairs]
 
     @cached_property
@@ -55,14 +58,16 @@ class InEnergy:
         return list(zip(*stacks, strict=True))
 
     def waves(self, energies: Array, shifts: Sequence[float] | None = None) -> Iterator[Waves]:
-        """The scattering states at each energy. `shifts` moves the leads' bands."""
+        """The scattering states at each energy. `shifts` are biases on the normal leads' bands."""
         size, resolvent = self._hamiltonian.shape[0], None
-        leads = list(
-            zip(self._contacts, self.bands, shifts or [0.0] * len(self.bands), strict=True)
-        )
+        shifts = np.multiply(shifts or 0.0, np.logical_not(self._paired)).tolist()
+        leads = list(zip(self._contacts, self.bands, shifts, strict=True))
         for part in blocks(len(energies), max(map(len, self._orbitals)) ** 2, 2**17):
             stacks = [
-                _ports(contact, band, energies[part] - shift) for contact, band, shift in leads
+                _with_holes(band, energies[part], shift, self._charges)
+                if band and shift and self._charges is not None
+                else _ports(contact, band, energies[part] - shift)
+                for contact, band, shift in leads
             ]
             for index, (energy, *ports) in enumerate(
                 zip(energies[part].tolist(), *stacks, strict=True)
@@ -82,6 +87,34 @@ class InEnergy:
         found = [waves.transmission for waves in self.waves(energies, shifts)]
         return np.reshape(found, (len(energies), len(self.bands), len(self.bands)))
 
+    def flows(self, waves: Waves, weighted: Array) -> Array:
+        """From Oψ, each lead's flow of O in each source's states, times their charge."""
+        result = np.zeros((len(self.bands),) * 2)
+        for lead, (contact, band) in enumerate(zip(self._contacts, self.bands, strict=True)):
+            pulls = waves.pull(lead)
+            if not band and contact.shift is not None:
+                pulls = pulls + contact.shift @ waves.states
+            flows = dagger(weighted) @ pulls
+            flows = (flows - dagger(flows)) / 1j
+            for source, own in enumerate(waves.channels):
+                charge = waves.charge(source, self._charges)
+                result[lead, source] = np.vdot(charge, flows[own, own]).real
+        return result
+
+    def carried(self, energies: Array, shifts: Sequence[float] | None = None) -> Array:
+        """What carries a current, as (energies, lead, source): the transmission between leads.
+
+        With holes, a normal source has the charge that it sends to each lead, and on the diagonal
+        all that it gives, Andreev reflection included.
+        """
+        count, found = len(self.bands), []
+        for waves in self.waves(energies, shifts):
+            found.append(waves.transmission * (1 - np.eye(count)))
+            if self._charges is not None:
+                flows = self.flows(waves, self._charges[:, None] * waves.states)
+                found[-1] = np.where(self._paired, found[-1], flows * (2 * np.eye(count) - 1))
+        return np.reshape(found, (len(energies), count, count))
+
     def _with_unknowns(self, ports: Sequence[Port]) -> Resolvent:
         size, places = self._hamiltonian.shape[0], []
         for orbitals, port in zip(self._orbitals, ports, strict=True):
@@ -99,6 +132,12 @@ def _ports(contact: Contact, band: Band | None, energies: Array) -> list[Port]:
         return [Port.of(sigma) for sigma in band.self_energy(energies)]
     assert not isinstance(contact, FiniteBand)
     return [Port.wide_band(contact.coupling)] * len(energies)
+
+
+def _with_holes(band: Band, energies: Array, shift: float, charges: Array) -> list[Port]:
+    """A bias moves the holes of a normal lead the other way."""
+    electrons, holes = (band.self_energy(energies - sign * shift) for sign in (1, -1))
+    return [Port.of(each) for each in np.where(charges[band.orbitals] > 0, electrons, holes)]
 
 
 def _band(contact: Contact, thawed: bool) -> Band | None:

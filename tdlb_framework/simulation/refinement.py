@@ -15,8 +15,8 @@ from ..engine.numerics.arrays import Array
 from ..engine.problem.problem import Problem
 from ..engine.problem.quantities import Currents
 from ..engine.problem.requests import EnergyFlow, Estimate, InTime, Noise, Request, Transmission
-from ..engine.signals.signal import Signal
 from . import accuracy, impulse, wide_band
+from .bound_states import check_filling
 from .excitation import Excitation, doubt
 from .expansion import expansion
 from .extension import FINEST_FIT, Extended, Fit, extended, is_banded
@@ -84,9 +84,12 @@ class Refinement:
             estimate = impulse.currents(excitation, reading, stop)
             signals = [each for each in excitation.biases if each]
         else:
-            estimate, signals = self._refined(
+            estimate, last = self._refined(
                 ask, self._reductions(stop, duration, reading if projected else None), finish
             )
+            signals = last.problem.signals
+            if reading.kind not in ("currents", "mean") and not reading.change:
+                check_filling(excitation, last.problem, last.basis)
         accuracy.report(estimate, sim.tol)
         for signal in signals:
             if signal.gap and (reason := doubt(signal, sim.gate is not None)):
@@ -98,8 +101,8 @@ class Refinement:
         ask: Callable[[Reduction], Request],
         reductions: Iterator[Reduction],
         finish: Finish | None,
-    ) -> tuple[Estimate, list[Signal]]:
-        """The first estimate that is known to meet `tol`, or the last; and the signals it used."""
+    ) -> tuple[Estimate, Reduction]:
+        """The first estimate that is known to meet `tol`, or the last; and its reduction."""
         sim, coarser, error = self._sim, None, 0.0
         for reduction in reductions:
             if coarser and reduction.error >= coarser[0] and not reduction.projection:
@@ -107,7 +110,7 @@ class Refinement:
             estimate = self._converged(reduction.problem, request := ask(reduction))
             if finish:
                 estimate.values = finish(reduction, estimate.values)
-            error, signals = reduction.error * estimate.scale, reduction.problem.signals
+            error, last = reduction.error * estimate.scale, reduction
             if not reduction.error:
                 break
             if coarser:
@@ -124,7 +127,7 @@ class Refinement:
             coarser = reduction.error, estimate.values, reduction.projection
         if error:
             estimate = replace(estimate, truncation=max(estimate.truncation, error))
-        return estimate, signals
+        return estimate, last
 
     def _reductions(
         self, stop: float, duration: float, reading: Reading | None

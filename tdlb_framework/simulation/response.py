@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..checks.matrices import Matrix, dense, diagonal
-from ..engine.numerics.arrays import Array, dagger
+from ..engine.numerics.arrays import Array
 from ..engine.problem.quantities import Currents
 from ..engine.problem.requests import Admittance, Request
 from ..model.junction import parts
@@ -116,17 +116,8 @@ class AtRest:
             weighted = in_basis(junction, operator) @ waves.states
             if inside.overlap is not None:
                 weighted = np.linalg.solve(dense(inside.overlap), weighted)
-        result = np.zeros((len(inside.contacts),) * 2)
-        for lead, contact in enumerate(inside.contacts.values()):
-            pulls = waves.pull(lead)
-            if contact.shift is not None:
-                pulls = pulls + contact.shift @ waves.states
-            flows = dagger(weighted) @ pulls
-            flows = (flows - dagger(flows)) / 1j
-            for source, own in enumerate(waves.channels):
-                result[lead, source] = np.vdot(waves.charge(source, charges), flows[own, own]).real
-        if operator is None and charges is None:
-            result = -waves.transmission
+        plain = operator is None and charges is None
+        result = -waves.transmission if plain else system.flows(waves, weighted)
         if operator is None and (
             charges is None or not any(mixes(m, charges) for m in (inside.own, self._sim.quench))
         ):

@@ -26,7 +26,7 @@ from .nambu import charges_of
 THRESHOLD = 0.05  # the relative error from which a warning is given
 _NEGLIGIBLE = THRESHOLD / 8  # a change of Σ/Γ that no resonance magnifies that far
 _LARGE = 2000  # orbitals, past which fewer energies are compared
-_CURE = "Keep the leads' bands with from_kwant(..., leads='exact')"
+_CURE = "Keep the leads' bands, by building the junction with leads='exact'"
 
 
 def check_run(excitation: Excitation, stop: float, frequency: float = 0.0) -> None:
@@ -49,7 +49,7 @@ def check_run(excitation: Excitation, stop: float, frequency: float = 0.0) -> No
     )
     if window == (centre, centre):
         return
-    shifts = tuple(0.0 if holes else _rounded(each) for each in extents.sum(axis=1))
+    shifts = tuple(_rounded(each) for each in extents.sum(axis=1))
     # A wrong phase of reflection is a wrong delay, which matters as much as a signal is fast.
     pace = drives + max(reach.pace(bias, stop) for bias in excitation.biases)
     phases = _rounded(min(1.0, 2 * pace / sum(abs(each - centre) for each in window)))
@@ -87,7 +87,7 @@ def check_run(excitation: Excitation, stop: float, frequency: float = 0.0) -> No
             f"{cause}, but the leads were frozen at {centre:.4g}: currents may be off by about "
             f"{error:.0%}. {_CURE}, or "
             + (
-                "give from_kwant's energy and mu one value"
+                "give the junction's energy= and mu one value"
                 if apart
                 else "lower the bias or the frequency"
             ),
@@ -177,12 +177,20 @@ def _changes(junction: Junction, energies: Array, shifts: Sequence[float]) -> tu
     return float(largest), felt
 
 
-def _compared(sim: Conditions, energies: Array, shifts: Sequence[float]) -> tuple[Array, Array]:
-    """|T − T_exact| and the larger of the two, at each energy, between the leads where most."""
-    between = 1 - np.eye(len(shifts))
-    ours = InEnergy(sim.junction).transmission(energies) * between
-    exact = InEnergy(sim.junction, thawed=True).transmission(energies, shifts) * between
-    return np.abs(ours - exact).max(axis=(1, 2)), np.maximum(ours, exact).max(axis=(1, 2)) + 1e-24
+def _compared(
+    sim: Conditions, energies: Array, shifts: Sequence[float], currents: bool
+) -> tuple[Array, Array]:
+    """|T − T_exact| and the larger of the two, at each energy, between the leads where most.
+
+    For `currents`, T is what carries charge, which differs where there are holes.
+    """
+    ours, exact = InEnergy(sim.junction), InEnergy(sim.junction, thawed=True)
+    if currents:
+        pair = np.array([ours.carried(energies), exact.carried(energies, shifts)])
+    else:
+        pair = np.array([ours.transmission(energies), exact.transmission(energies)])
+        pair *= 1 - np.eye(len(shifts))
+    return np.ptp(pair, axis=0).max(axis=(1, 2)), np.abs(pair).max(axis=(0, 2, 3)) + 1e-24
 
 
 def _window_error(
@@ -197,7 +205,7 @@ def _window_error(
         return 0.0
     count = _count(sim)
     energies = np.unique(window[0] + (window[1] - window[0]) * (np.arange(count) + 0.5) / count)
-    deviation, size = _compared(sim, energies, shifts)
+    deviation, size = _compared(sim, energies, shifts, True)
     error = max(deviation.sum() / size.sum(), 1e-12)
     if phases:
         error = max(error, 2 * phases * _changes(sim.junction, energies, shifts)[1].mean())
@@ -209,7 +217,7 @@ def _transmission_error(sim: Conditions, energies: tuple[float, ...], phases: bo
     largest, felt = _changes(sim.junction, grid, shifts)
     if largest < _NEGLIGIBLE:
         return 0.0
-    deviation, size = _compared(sim, grid, shifts)
+    deviation, size = _compared(sim, grid, shifts, False)
     return float(max(deviation.max() / size.max(), min(1.0, 2 * felt.max()) * phases))
 
 

@@ -58,6 +58,16 @@ class Contact(_Strict):
     width: Any
 
 
+class Ohno(_Strict):
+    onsite: Any
+    coulomb: Any
+
+
+class Island(_Strict):
+    capacitance: Any
+    orbitals: Any = None
+
+
 class SavedJunction(_Strict):
     file: str
 

@@ -148,4 +148,6 @@ def _require_each_lead(given: Table, junction: Junction, key: str) -> None:
 
 
 def _simulation(junction: Junction, bias: Table, settings: Table) -> Any:
+    if callable(helper := settings.get("interaction")):
+        settings = settings | {"interaction": apply("simulation.interaction", helper, junction)}
     return tdlb.Simulation(junction, bias, **settings)

@@ -3,9 +3,11 @@
 import difflib
 import math
 import operator
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial, reduce
 from typing import Any
+
+import numpy as np
 
 import tdlb_framework as tdlb
 
@@ -16,7 +18,18 @@ from ..hooks.registry import registry
 from ..model.junction import Junction
 from .arguments import arguments
 from .arrays import contact, whole
-from .schema import Contact, Matrices, SavedJunction, Sections, Settings, StudyError, Table, check
+from .schema import (
+    Contact,
+    Island,
+    Matrices,
+    Ohno,
+    SavedJunction,
+    Sections,
+    Settings,
+    StudyError,
+    Table,
+    check,
+)
 from .swept import apply, listed, table
 from .values import Reader
 
@@ -93,7 +106,7 @@ def settings(read: Reader, sections: Sections) -> Table:
         "mu": ("bias", by_lead),
         "fermi": (None, read.text),
         "quench": ("energy", read.matrix),
-        "interaction": ("energy", partial(_numbers_or_matrix, read)),
+        "interaction": ("energy", partial(_interaction, read)),
     }
     values = {}
     for name, raw in sections.simulation.items():
@@ -110,6 +123,37 @@ def settings(read: Reader, sections: Sections) -> Table:
         pairs = (_drive(read, term, f"drive[{count}]") for count, term in enumerate(terms))
         values["drive"] = apply("drive", listed, *pairs)
     return values
+
+
+def _interaction(read: Reader, raw: Any, key: str) -> Any:
+    """A number or a matrix; or a function that makes U of the junction."""
+    if not isinstance(raw, dict) or "file" in raw:
+        return _numbers_or_matrix(read, raw, key)
+    if not raw.keys() & {"onsite", "coulomb", "capacitance"}:
+        raise StudyError(
+            f"{key}{_misspelt(raw, 'file', 'onsite', 'capacitance')}: give a number, a matrix, "
+            "onsite and coulomb, or a capacitance"
+        )
+    if "capacitance" not in raw:
+        check(Ohno, raw, key)
+        values = {n: read.quantity("energy", read.number, raw[n], f"{key}.{n}") for n in raw}
+        return apply(key, partial(_bound, tdlb.ohno_interaction), table(key, values))
+    given = check(Island, raw, key)
+    values = {
+        "capacitance": read.quantity("number", read.number, given.capacitance, f"{key}.capacitance")
+    }
+    if given.orbitals is not None:
+        orbitals = read.quantity("number", read.numbers, given.orbitals, f"{key}.orbitals")
+        values["where"] = apply(f"{key}.orbitals", _indices, orbitals)
+    return apply(key, partial(_bound, tdlb.charging_interaction), table(key, values))
+
+
+def _bound(helper: Callable[..., Any], keywords: Table) -> Callable[[Junction], Any]:
+    return partial(helper, **keywords)
+
+
+def _indices(orbitals: Any) -> list[int]:
+    return [whole(each) for each in np.atleast_1d(orbitals).tolist()]
 
 
 def _by_lead(read: Reader, raw: Any, key: str) -> Any:

@@ -260,3 +260,15 @@ def test_a_function_as_drive_equals_its_terms_with_jumps_narrow_pulses_and_a_per
         tdlb.Simulation(junction, {}, beta=1, drive=lambda t: t * np.triu(first)).measure(
             "current", [1]
         )
+
+
+@pytest.mark.parametrize("level", [3.0, 0.0])
+def test_a_bound_state_between_two_fillings_is_warned_of(level, recwarn):
+    lead = tdlb.lead("periodic", cell=0, hopping=-1, contact=-1)
+    junction = tdlb.Junction(level, {"L": lead, "R": lead})
+    sim = tdlb.Simulation(junction, {}, beta=5, mu={"L": 4}, tol=1e-3)
+    sim.measure("dc_current")
+    assert not recwarn
+    sim.measure("density", [0])
+    bound = f"the state at {np.hypot(level, 2):.4g} is bound"
+    assert [str(each.message).startswith(bound) for each in recwarn] == [True] * bool(level)

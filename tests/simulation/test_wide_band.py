@@ -219,6 +219,35 @@ def test_a_hall_edge_warns_of_the_pace_of_a_pulse_and_not_of_its_height():
         assert error(current(100, energy=0.7), 100) < 0.025
 
 
+@pytest.mark.parametrize("gap_in_device", [0.0, 0.1])
+def test_the_warning_sees_andreev_reflection(gap_in_device):
+    z, x, lattice = np.diag([1, -1]), np.eye(2)[::-1], kwant.lattice.square(norbs=2)
+    system = kwant.Builder()
+    for i, j in np.ndindex(6, 3):
+        system[lattice(i, j)] = (3.1 + (i == 2)) * z + gap_in_device * (i > 3) * x
+    system[lattice.neighbors()] = -z
+    for direction, gap in ((-1, 0), (1, 0.1)):
+        lead = kwant.Builder(kwant.TranslationalSymmetry((direction, 0)))
+        lead[(lattice(0, j) for j in range(3))] = 3.1 * z + gap * x
+        lead[lattice.neighbors()] = -z
+        system.attach_lead(lead)
+
+    def biased(voltage, leads="wide_band"):
+        junction = tdlb.from_kwant(system, charges=[1, -1], leads=leads)
+        return tdlb.Simulation(junction, {"L": voltage}, beta=np.inf, tol=1e-2)
+
+    said, got = estimate(lambda: biased(0.05).measure("dc_current")[0])
+    error = abs(got / biased(0.05, "exact").measure("dc_current")[0] - 1)
+    assert error / 2 < said < 3 * error
+    with pytest.warns(tdlb.WideBandWarning):
+        report = tdlb.check_wide_band(biased(0.05), energies=[0, 0.05], plot=False)
+    conductance = biased(0).measure("conductance").sel(lead="L", source="L").item()
+    assert report.exact.sel(lead="L", source="L")[0] == pytest.approx(2 * np.pi * conductance)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        biased(0.003).measure("dc_current")
+
+
 def test_a_sweep_compares_the_leads_a_few_times_only(monkeypatch):
     compared, original = [], wide_band._compared
     monkeypatch.setattr(wide_band, "_compared", lambda *a: compared.append(a) or original(*a))

@@ -108,3 +108,32 @@ def test_reservoirs_and_an_interaction_reach_the_simulation(tmp_path, lines, set
 def test_a_faulty_temperature_is_named_as_it_was_written(tmp_path, changes, cause):
     with pytest.raises(StudyError, match=cause):
         current(tmp_path, **changes)
+
+
+@pytest.mark.parametrize(
+    ("table", "matrix"),
+    [
+        ("onsite = 0.5, coulomb = 0.75", [[0.5, 0.3], [0.3, 0.5]]),
+        ("capacitance = 4", np.full((2, 2), 0.25)),
+        ('capacitance = "c", orbitals = [1]', np.diag([0, 0.5])),
+    ],
+)
+def test_a_study_builds_u_from_positions_or_from_a_capacitance(tmp_path, table, matrix):
+    lines = f"beta = 10\ninteraction = {{ {table} }}"
+    start = "sweep.c = [2]\n" * ('"c"' in table)
+    found = current(tmp_path, start, junction="positions = [[0], [2]]", simulation=lines).squeeze()
+    assert relative_error(found, expected(tdlb.Junction(H, GAMMA), interaction=matrix)) < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ("onsite = 1", "interaction.coulomb: this is required"),
+        ("onsite = 1, coulomb = 1", "interaction: the junction has no positions"),
+        ("capacitence = 1", "did you mean 'capacitance'"),
+        ("capacitance = 1, orbitals = [0.5]", "interaction: orbitals must be a list of whole"),
+    ],
+)
+def test_a_bad_interaction_is_refused_by_its_key(tmp_path, table, message):
+    with pytest.raises(StudyError, match=message):
+        current(tmp_path, simulation=f"beta = 10\ninteraction = {{ {table} }}")
