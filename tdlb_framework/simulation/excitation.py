@@ -150,7 +150,7 @@ class Excitation:
                     "period. If it has one, use tdlb.waveform(function, period=...); the terms "
                     "of a sum, and a gate, need commensurate periods"
                 )
-        if self.period is None and (self.driven or self.turning or is_banded(self.sim.junction)):
+        if (self.driven or self.turning or is_banded(self.sim.junction)) and self.period is None:
             periods = ", ".join(f"{period:.6g}" for _, period in self.periods)
             raise ValueError(
                 f"{what} needs one period for all biases and drives, with real leads or a driven "

@@ -68,7 +68,7 @@ class Extended:
 
 
 def is_banded(junction: Junction) -> bool:
-    return any(isinstance(each, FiniteBand) for each in parts(junction).contacts.values())
+    return FiniteBand in map(type, parts(junction).contacts.values())
 
 
 def extended(junction: Junction, fit: Fit | None, biased: tuple[bool, ...] = ()) -> Extended:

@@ -54,9 +54,9 @@ def may_pay(excitation: Excitation, reading: Reading, stop: float, frequency: fl
     if inside.size >= SMALLEST:
         return bool(sparse(inside.own).nnz < _SPARSE * inside.size**2)
     # The window of multiple Andreev reflections is only guessed, which a small device can avoid.
-    if not len(edges := _edges(sim.junction)) or excitation.turning or stop <= 0:
+    if not is_banded(sim.junction) or excitation.turning or stop <= 0:
         return False
-    if _whole_size(excitation) < SMALLEST_BANDED:
+    if not len(edges := _edges(sim.junction)) or _whole_size(excitation) < SMALLEST_BANDED:
         return False
     reach = _second(excitation, reading, stop, frequency)[1]
     return bool(reach.high[-1] - reach.low[-1] < _NARROW * np.ptp(edges))
