@@ -135,21 +135,18 @@ class Excitation:
 
     def require_periodic(self, what: str) -> None:
         for label, period in self.periods:
-            if (
-                period is None
-                and (motion := parts(self.sim.junction).motion)
-                and motion.label == label
-            ):
+            if period is not None:
+                continue
+            if (motion := parts(self.sim.junction).motion) and motion.label == label:
                 raise ValueError(
                     f"{what} needs constant or periodic signals, and {label} states no period; "
                     "give that part of H as drive=, with a waveform that has one"
                 )
-            if period is None:
-                raise ValueError(
-                    f"{what} needs constant or periodic waveforms, and {label} states no "
-                    "period. If it has one, use tdlb.waveform(function, period=...); the terms "
-                    "of a sum, and a gate, need commensurate periods"
-                )
+            raise ValueError(
+                f"{what} needs constant or periodic waveforms, and {label} states no "
+                "period. If it has one, use tdlb.waveform(function, period=...); the terms "
+                "of a sum, and a gate, need commensurate periods"
+            )
         if (self.driven or self.turning or is_banded(self.sim.junction)) and self.period is None:
             periods = ", ".join(f"{period:.6g}" for _, period in self.periods)
             raise ValueError(

@@ -81,9 +81,8 @@ def projections(
     try:
         needed = needed_states(excitation, reading, stop, frequency)
         if reading.resting and not reading.change and len(excitation.distinct_fillings) > 1:
-            needed = math.ceil(
-                rival
-            )  # between two fillings, a level counts in full however narrow it is
+            # Between two fillings, a level counts in full however narrow it is.
+            needed = math.ceil(rival)
         if needed > (_WORTHWHILE * rival if whole else most):
             raise TooManyStates(needed)
         require_memory(_bytes(size, needed), f"a basis of about {needed:,} states", _CURE)

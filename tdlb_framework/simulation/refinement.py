@@ -5,8 +5,6 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 
-import numpy as np
-
 from ..checks.leeway import leeway
 from ..checks.warnings import AccuracyWarning, warn
 from ..engine.device.krylov import TooManyStates
@@ -114,12 +112,12 @@ class Refinement:
             if not reduction.error:
                 break
             if coarser:
-                change = float(np.abs(estimate.values - coarser[1]).max(initial=0))
+                change = accuracy.largest_entry(estimate.values - coarser[1])
                 # How a projection's error falls is not known, so the coarser one must meet tol.
                 gain = 1.0 if coarser[2] else _SAFETY * reduction.error / coarser[0]
                 error = change * min(1.0, gain)
                 unseen = _unseen(reduction, request, estimate.scale)
-                error, largest = max(error, unseen), np.abs(estimate.values).max(initial=0)
+                error, largest = max(error, unseen), accuracy.largest_entry(estimate.values)
                 if self.approximate and change + unseen + largest <= _FLOOR * estimate.scale:
                     error = 0.0
                 if error <= max(accuracy.allowed_error(estimate, sim.tol), estimate.rounding):
@@ -181,8 +179,6 @@ class Refinement:
 
 def _unseen(reduction: Reduction, request: Request, scale: float) -> float:
     """What may flow outside a projection's window: a share of all that its channels could carry."""
-    problem = reduction.problem
     if isinstance(request, InTime) and isinstance(request.quantity, Currents):
-        voltage = problem.amplitude + problem.imbalance
-        scale = min(scale, request.quantity.norm * problem.device.channels * voltage) or scale
+        scale = min(scale, request.quantity.ceiling(reduction.problem)) or scale
     return reduction.projection.unseen * scale if reduction.projection else 0.0

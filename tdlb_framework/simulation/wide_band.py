@@ -50,11 +50,11 @@ def check_run(excitation: Excitation, stop: float, frequency: float = 0.0) -> No
     if window == (centre, centre):
         return
     shifts = tuple(_rounded(each) for each in extents.sum(axis=1))
-    # A wrong phase of reflection is a wrong delay, which matters as much as a signal is fast.
-    pace = drives + max(reach.pace(bias, stop) for bias in excitation.biases)
-    phases = _rounded(min(1.0, 2 * pace / sum(abs(each - centre) for each in window)))
-    if holes or len(shifts) == 1:
-        phases = 1.0
+    phases = 1.0
+    if not holes and len(shifts) > 1:
+        # A wrong phase of reflection is a wrong delay, which matters as much as a signal is fast.
+        pace = drives + max(reach.pace(bias, stop) for bias in excitation.biases)
+        phases = _rounded(min(1.0, 2 * pace / sum(abs(each - centre) for each in window)))
     error = _kept(sim, _window_error, window, shifts, phases)
 
     cause = f"the run reaches energies from {low:.4g} to {high:.4g}"

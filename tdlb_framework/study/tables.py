@@ -152,8 +152,8 @@ def _bound(helper: Callable[..., Any], keywords: Table) -> Callable[[Junction], 
     return partial(helper, **keywords)
 
 
-def _indices(orbitals: Any) -> list[int]:
-    return [whole(each) for each in np.atleast_1d(orbitals).tolist()]
+def _indices(orbitals: Any) -> Any:
+    return whole(np.atleast_1d(orbitals))
 
 
 def _by_lead(read: Reader, raw: Any, key: str) -> Any:

@@ -113,7 +113,7 @@ def solve(problem: Problem, request: Request, accuracy: float) -> Estimate:
     values += quantity.equilibrium(problem, problem.device.modes)
     scale = quantity.gain
     if isinstance(quantity, Currents):
-        scale = min(scale, quantity.norm * problem.device.channels * problem.amplitude)
+        scale = min(scale, quantity.ceiling(problem))
     rounding = EPS * (_MIXING * modes.condition**2 + problem.device.modes.condition)
     return Estimate(request.reduce(values), 0.0, rounding * scale, scale)
 

@@ -14,6 +14,7 @@ import math
 import numpy as np
 from scipy import fft, special
 
+from ...checks.memo import recent
 from ..numerics import gauss_rules
 from ..numerics.arrays import Array
 from ..numerics.fermi import Fermi, Poles
@@ -113,11 +114,11 @@ class RecentMemory:
 
     def _table(self, chunk: int) -> Array:
         """−i [F(ε_j − ω_n) − F(ε_j)] as (n, modes)."""
-        if chunk not in self._tables:
-            if len(self._tables) == _KEPT:
-                del self._tables[next(iter(self._tables))]
+
+        def tabulated() -> Array:
             shifts = self.spacing * np.append(_CHUNK * chunk + np.arange(_CHUNK), 0)
             halves = self._fermi.half((self.energies - shifts[:, None]).ravel())
             halves = halves.reshape(len(shifts), -1)
-            self._tables[chunk] = -1j * (halves[:-1] - halves[-1])
-        return self._tables[chunk]
+            return -1j * (halves[:-1] - halves[-1])
+
+        return recent(self._tables, chunk, tabulated, _KEPT)

@@ -44,6 +44,10 @@ class Currents:
         width = max(np.vdot(each, each).real for each in self.couplings)
         return 2 * (self.norm * width + max(map(norm_bound, self.exchange.values()), default=0.0))
 
+    def ceiling(self, problem: Problem) -> float:
+        """About what all channels together could carry under this disturbance."""
+        return self.norm * (problem.device.channels * (problem.amplitude + problem.imbalance))
+
     def through(self, couplings: list[Array]) -> "Currents":
         """The same flow through other contacts."""
         other = copy.copy(self)

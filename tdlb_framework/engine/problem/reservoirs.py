@@ -55,8 +55,7 @@ def solve(
             values = values + (estimates[-1].values - _half_filled(problem, request))
     rounding, scale = sum(each.rounding for each in estimates), max(e.scale for e in estimates)
     if not isinstance(request, TwoTime) and isinstance(request.quantity, Currents):
-        window = problem.device.channels * (problem.amplitude + problem.imbalance)
-        scale = min(request.quantity.gain, request.quantity.norm * window) or scale
+        scale = min(request.quantity.gain, request.quantity.ceiling(problem)) or scale
     elif others:
         rounding += scale * _sharing_error(problem)
     return Estimate(values, sum(each.truncation for each in estimates), rounding, scale)
